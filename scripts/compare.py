@@ -1,6 +1,6 @@
-"""Times Facet against the PyTorch baseline on this machine's CPU, and prints a Markdown table.
+"""Reruns every speed comparison of training on this machine's CPU, and prints the tables of docs/speed.md.
 
-Each side runs alone, on all cores. The baseline's figure is the best of its four modes.
+Each program runs alone, on all cores, so leave the machine idle. On two cores the whole takes about an hour.
 """
 
 import argparse
@@ -10,73 +10,158 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-REFERENCE = ROOT / "tests" / "reference"
-WORKLOADS = ["step", "linsimp", "winsimp", "kda", "attention"]
+TRAINER = Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build")) / "bin" / "trainer"
+PEER = ROOT / "tests" / "reference" / "peer.py"
+PAPER_WIDTH = ROOT / "tests" / "reference" / "paper_width.json"
+
+WORKLOADS = {
+    "step": "Whole step, with AdamW",
+    "linsimp": "LinSimp layer",
+    "winsimp": "WinSimp layer",
+    "kda": "KDA layer",
+    "attention": "Attention layer",
+}
+PARTS = [*WORKLOADS, "rate", "long"]
 MODES = {
     "compiled fp32": ["--compile", "--fp32"],
     "eager fp32": ["--fp32"],
     "compiled bf16": ["--compile"],
     "eager bf16": [],
 }
+# Facet's switch, then those of PyTorch's two matrix libraries.
+AVX2 = {"FACET_CPU_ISA": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
 
 
 @dataclass
 class Measurement:
-    seconds: float
+    report: dict[str, Any]
     peak_bytes: int
 
+    @property
+    def seconds(self) -> float:
+        return float(self.report["seconds"])
 
-def measure(label: str, command: list[str]) -> Measurement:
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    @property
+    def gflops(self) -> float:
+        return float(self.report["flops_per_token"] * self.report["tokens_per_second"] / 1e9)
+
+
+def measure(label: str, command: list[object], avx2: bool = False) -> Measurement:
+    words = [str(word) for word in command]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, env=os.environ | (AVX2 if avx2 else {})) as process:
         assert process.stdout is not None
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status != 0:
-        sys.exit(f"{label} failed: {' '.join(command)}")
-    result = Measurement(json.loads(output)["seconds"], usage.ru_maxrss * 1024)
-    print(f"{label}: {result.seconds:.3f} s, {result.peak_bytes / 1e9:.2f} GB", file=sys.stderr)
+        sys.exit(f"{label} failed: {' '.join(words)}")
+    result = Measurement(json.loads(output), usage.ru_maxrss * 1024)
+    print(f"{label}{', AVX2' * avx2}: {result.seconds:.3f} s, {result.peak_bytes / 1e9:.2f} GB", file=sys.stderr)
     return result
 
 
-def compare(workload: str, trainer: Path, modes: list[str], repeats: int) -> str:
-    config = str(REFERENCE / "paper_width.json")
-    shape = ["--batch", "1", "--context", "2048", "--repeats", str(repeats)]
-    shape += [] if workload == "step" else ["--layer", workload]
-    peer = [sys.executable, str(REFERENCE / "peer.py"), config, *shape]
-    theirs = {mode: measure(f"{workload}, PyTorch {mode}", peer + MODES[mode]) for mode in modes}
-    ours = measure(
-        f"{workload}, Facet", [str(trainer), "bench", "--config", config, "--set=train.device=cpu", *shape, "--json"]
-    )
-    mode = min(theirs, key=lambda name: theirs[name].seconds)
-    best = theirs[mode]
-    cells = [
-        "Whole step, with AdamW" if workload == "step" else f"`{workload}` layer",
-        f"{best.seconds:.2f} s ({mode})",
-        f"{ours.seconds:.2f} s",
-        f"{best.seconds / ours.seconds:.2f}×",
-        f"{best.peak_bytes / 1e9:.2f} GB",
-        f"{ours.peak_bytes / 1e9:.2f} GB",
-    ]
-    return f"| {' | '.join(cells)} |"
+def bench(label: str, config: object, *flags: object, avx2: bool = False) -> Measurement:
+    command = [TRAINER, "bench", "--config", config, "--set=train.device=cpu", "--json", *flags]
+    return measure(f"{label}, Facet", command, avx2)
+
+
+def shape(workload: str, repeats: int) -> list[str]:
+    return ["--batch=1", "--context=2048", f"--repeats={repeats}"] + [f"--layer={workload}"] * (workload != "step")
+
+
+@cache
+def facet(workload: str, repeats: int, avx2: bool) -> Measurement:
+    return bench(workload, PAPER_WIDTH, *shape(workload, repeats), avx2=avx2)
+
+
+def gemm_gflops(precision: str, avx2: bool) -> float:
+    command: list[object] = [sys.executable, ROOT / "scripts" / "gemm_rate.py", precision]
+    return float(measure("large GEMM", command, avx2).report["gflops"])
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    lines = [f"| {' | '.join(cells)} |" for cells in (header, *rows)]
+    print("", lines[0], "|---" * len(header) + "|", *lines[1:], sep="\n", flush=True)
+
+
+def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> None:
+    rows = []
+    for workload in workloads:
+        peer: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats)]
+        theirs = {mode: measure(f"{workload}, PyTorch {mode}", [*peer, *MODES[mode]]) for mode in modes}
+        ours = facet(workload, repeats, False)
+        mode = min(theirs, key=lambda name: theirs[name].seconds)
+        best = theirs[mode]
+        rows.append(
+            [
+                WORKLOADS[workload],
+                f"{best.seconds:.2f} s ({mode})",
+                f"{ours.seconds:.2f} s",
+                f"{best.seconds / ours.seconds:.2f}×",
+                f"{best.peak_bytes / 1e9:.2f} GB",
+                f"{ours.peak_bytes / 1e9:.2f} GB",
+            ]
+        )
+    print_table(["Forward and backward", "PyTorch at its best", "Facet", "Speed-up", "Its peak", "Facet's peak"], rows)
+
+
+def against_gemm(repeats: int) -> None:
+    columns = {"This CPU's best instructions": False}
+    if "avx512" in facet("attention", repeats, False).report["device"]:
+        columns["Forced to AVX2"] = True
+    rows = [[label] for label in ("Large GEMM", *WORKLOADS.values(), "Step of `kda_linsimp`, 24 layers")]
+    for avx2 in columns.values():
+        runs = [facet(workload, repeats, avx2) for workload in WORKLOADS]
+        rate = gemm_gflops(runs[0].report["precision"], avx2)
+        runs.append(bench("24 layers", "kda_linsimp.json", "--set=train.recompute=none", "--repeats=1", avx2=avx2))
+        cells = [f"{rate:.0f}"] + [f"{run.gflops:.0f} ({run.gflops / rate:.0%})" for run in runs]
+        for row, cell in zip(rows, cells, strict=True):
+            row.append(cell)
+    print_table(["Executed GFLOP/s", *columns], rows)
+
+
+def long_context() -> None:
+    rows, first = [], 0.0
+    for layout, batch, context in (("kda_linsimp", 8, 2048), ("kda_linsimp", 1, 16384), ("kda_hybrid", 1, 16384)):
+        # A step takes minutes, so a warm-up would change nothing.
+        flags = [
+            "--set=train.recompute=block",
+            f"--batch={batch}",
+            f"--context={context}",
+            "--repeats=1",
+            "--warmups=0",
+        ]
+        speed = bench(f"{layout} at {context}", f"{layout}.json", *flags).report["tokens_per_second"]
+        first = first or speed
+        rows.append([f"`{layout}`", f"{batch} × {context:,}", f"{speed:.1f}", f"{speed / first:.0%}"])
+    print_table(["24 layers, with recomputation", "Batch", "Tokens/s", "Against the first"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=WORKLOADS, action="append", help="a workload; may be repeated")
+    parser.add_argument("--only", choices=PARTS, action="append", help="run this part; may be repeated")
     parser.add_argument("--mode", choices=list(MODES), action="append", help="try only these modes of the baseline")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=3, help="timed repeats at the paper's width")
     args = parser.parse_args()
-    trainer = Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build")) / "bin" / "trainer"
-    rows = [compare(workload, trainer, args.mode or list(MODES), args.repeats) for workload in args.only or WORKLOADS]
+    if not TRAINER.exists():
+        sys.exit(f"{TRAINER} is missing; run scripts/test.sh first, or set FACET_BUILD_DIR")
+    parts = args.only or PARTS
     cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    print(f"{cpu[1] if cpu else 'Unknown CPU'}, {len(os.sched_getaffinity(0))} cores; PyTorch {version('torch')}.\n")
-    print("| Forward and backward | PyTorch at its best | Facet | Speed-up | PyTorch's peak | Facet's peak |")
-    print("|---|---|---|---|---|---|")
-    print("\n".join(rows))
+    ours = subprocess.run([TRAINER, "--version"], capture_output=True, text=True, check=True).stdout.strip()
+    print(
+        f"{cpu[1] if cpu else 'Unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {ours}; PyTorch {version('torch')}."
+    )
+    if workloads := [workload for workload in WORKLOADS if workload in parts]:
+        against_pytorch(workloads, args.mode or list(MODES), args.repeats)
+    if "rate" in parts:
+        against_gemm(args.repeats)
+    if "long" in parts:
+        long_context()
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ facet_library(core PUBLIC fmt::fmt PRIVATE spdlog::spdlog nlohmann_json::nlohman
 find_library(XXHASH_LIBRARY xxhash REQUIRED)
 target_link_libraries(facet_core PRIVATE ${XXHASH_LIBRARY})
 
-facet_library(data PUBLIC facet_core PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
+facet_library(data PUBLIC facet_config PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
 include(data/dependencies.cmake)
 
 facet_library(ops PUBLIC facet_core)
@@ -62,6 +62,8 @@ endif()
 
 facet_library(train PUBLIC facet_dist facet_model
   PRIVATE facet_data facet_plan nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
+find_path(FACET_PROTOZERO_INCLUDE protozero/pbf_writer.hpp REQUIRED)
+target_include_directories(facet_train SYSTEM PRIVATE ${FACET_PROTOZERO_INCLUDE})
 
 facet_library(infer PUBLIC facet_data facet_dist facet_model facet_train
   PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
@@ -72,7 +74,9 @@ endforeach()
 configure_file(infer/hf_sources.h.in generated/hf_sources.h @ONLY)
 target_include_directories(facet_infer PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)
 
+facet_library(study PUBLIC facet_infer facet_plan PRIVATE nlohmann_json::nlohmann_json)
+
 # These only read settings and issue ops. Not -O0: the linker could pick their copy of a template for a hot loop.
-foreach(name config infer train)
+foreach(name config infer study train)
   target_compile_options(facet_${name} PRIVATE $<$<CONFIG:Release>:-O1>)
 endforeach()

@@ -5,6 +5,7 @@
 #include <fmt/ranges.h>
 
 #include "config/document.h"
+#include "config/task.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 
@@ -37,7 +38,7 @@ ModelConfig read_model(Section section, const MixerKinds& kinds) {
   return model;
 }
 
-DataConfig read_data(Section section) {
+DataConfig read_data(Section& section) {
   return {.train = section.texts("train"),
           .val = section.texts("val"),
           .tokenizer = section.text("tokenizer"),
@@ -103,13 +104,20 @@ ScheduleConfig read_schedule(Section section) {
           .final_ratio = section.number("final_ratio", 0.0, {.high = 1})};
 }
 
+}  // namespace
+
 Config read_config(ConfigDocument document, const std::vector<std::string>& overrides, const MixerKinds& kinds) {
   for (const std::string& assignment : overrides) document.apply_override(assignment);
+  if (document.root().contains("arms")) {
+    throw InputError("{} is a study, not one model; run it with `trainer study`", document.origin("arms"));
+  }
   Section::State state{document};
   Section root(state, {});
-  Config config{.name = root.text("name", "model"),
-                .model = read_model(root.child("model"), kinds),
-                .data = read_data(root.child("data"))};
+  Config config{.name = root.text("name", "model"), .model = read_model(root.child("model"), kinds)};
+  Section data = root.child("data");
+  config.data = read_data(data);
+  const std::optional<Section> task = data.optional_child("task");
+  if (task) config.data.task = read_task(*task);
   Section train = root.child("train");
   config.train = read_train(train);
   config.optimizer = read_optimizer(root.child("optimizer"));
@@ -119,6 +127,7 @@ Config read_config(ConfigDocument document, const std::vector<std::string>& over
   state.refuse_unknown_keys();
   if (config.name.empty()) root.fail("name", "it must not be empty");
   check_train(config.train, train);
+  if (task) check_task(config, *task);
   try {
     config.resolved = state.resolved.dump(2) + "\n";
   } catch (const Json::type_error&) {
@@ -126,8 +135,6 @@ Config read_config(ConfigDocument document, const std::vector<std::string>& over
   }
   return config;
 }
-
-}  // namespace
 
 Config load_config(const std::string& name, const std::vector<std::string>& overrides, const MixerKinds& kinds) {
   return read_config(ConfigDocument::from_file(name), overrides, kinds);

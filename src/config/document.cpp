@@ -82,11 +82,11 @@ std::string show_json(const Json& value) {
   return text.size() <= 80 ? text : fmt::format("{:.77}...", text);
 }
 
-ConfigDocument ConfigDocument::from_file(const std::string& name) {
-  const auto path = find_config(name, "");
+ConfigDocument ConfigDocument::from_file(const std::string& name, const fs::path& folder) {
+  const auto path = find_config(name, folder);
   if (!path) {
-    throw InputError("there is no config file {} here or among the shipped configs{}", name,
-                     describe_shipped_configs(name));
+    throw InputError("there is no config file {} {} or among the shipped configs{}", name,
+                     folder.empty() ? "here" : "in " + folder.string(), describe_shipped_configs(name));
   }
   ConfigDocument document;
   document.source_ = path->string();
@@ -167,6 +167,16 @@ void ConfigDocument::apply_override(const std::string& assignment) {
     value = std::move(outer);
   }
   merge(root_, value, "", source);
+}
+
+void ConfigDocument::overlay(const Json& layer, const ConfigDocument& other, const std::string& prefix) {
+  merge(root_, layer, "", other.source_);
+  for (const auto& [key, source] : other.origins_) {
+    if (!key.starts_with(prefix)) continue;
+    const std::string own = key.substr(prefix.size());
+    if (!layer.contains(own.substr(0, own.find('.')))) continue;
+    origins_[own] = prefix.empty() ? source : fmt::format("{}, under {}", source, prefix.substr(0, prefix.size() - 1));
+  }
 }
 
 const std::string& ConfigDocument::origin(const std::string& key) const {

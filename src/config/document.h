@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "facet/config/config.h"
 #include "facet/config/section.h"
 
 namespace facet {
@@ -15,12 +16,17 @@ using Json = nlohmann::ordered_json;
 // A config's JSON, merged from its files and overrides, and where each key came from.
 class ConfigDocument {
  public:
-  static ConfigDocument from_file(const std::string& name);
+  // Looks in `folder`, then among the shipped configs.
+  static ConfigDocument from_file(const std::string& name, const std::filesystem::path& folder = {});
   static ConfigDocument from_text(const std::string& text, const std::string& source);
 
   void apply_override(const std::string& assignment);
 
+  // Merges in `layer`, which is the part of `other` whose dotted keys start with `prefix`.
+  void overlay(const Json& layer, const ConfigDocument& other, const std::string& prefix);
+
   const Json& root() const { return root_; }
+  const std::string& source() const { return source_; }
 
   // The file or flag that set a dotted key, or the top file for a key left at its default.
   const std::string& origin(const std::string& key) const;
@@ -41,6 +47,8 @@ struct Section::State {
   // Call after all reading.
   void refuse_unknown_keys() const;
 };
+
+Config read_config(ConfigDocument document, const std::vector<std::string>& overrides, const MixerKinds& kinds);
 
 // A value as it appears in a message.
 std::string show_json(const Json& value);

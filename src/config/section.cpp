@@ -115,6 +115,27 @@ Section Section::child(const std::string& key) {
   return {*state_, std::move(path)};
 }
 
+std::optional<Section> Section::optional_child(const std::string& key) {
+  if (resolve(*state_, path_, key, Json()).is_null()) return std::nullopt;
+  return child(key);
+}
+
+void Section::pass_on(const std::string& key) { resolve(*state_, path_, key, Json()); }
+
+std::vector<int64_t> Section::counts(const std::string& key, const std::vector<int64_t>& fallback, int64_t low,
+                                     int64_t high) {
+  Json& list = resolve(*state_, path_, key, fallback);
+  std::vector<int64_t> counts;
+  for (const Json& value : list.is_array() ? list : Json::array({list})) {
+    const auto count = as_count(value);
+    if (!count || *count < low || *count > high) {
+      fail(key, fmt::format("it must be a list of whole numbers from {} to {}", low, with_commas(high)));
+    }
+    counts.push_back(*count);
+  }
+  return counts;
+}
+
 int64_t Section::count(const std::string& key, int64_t fallback, int64_t low, int64_t high) {
   Json& value = resolve(*state_, path_, key, fallback);
   const auto count = as_count(value);

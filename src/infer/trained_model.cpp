@@ -6,6 +6,12 @@
 
 namespace facet {
 
+Config config_for_inference(const Checkpoint& checkpoint, const std::vector<std::string>& overrides) {
+  std::vector<std::string> all{"train.device=auto", "train.precision=auto"};
+  all.insert(all.end(), overrides.begin(), overrides.end());
+  return checkpoint.load_config(all);
+}
+
 TrainedModel open_trained_model(const ModelSource& source) {
   const Checkpoint checkpoint = open_checkpoint(source.checkpoint);
   if (source.tokenizer.empty() && !exists(checkpoint.tokenizer_file())) {
@@ -14,9 +20,7 @@ TrainedModel open_trained_model(const ModelSource& source) {
   }
   const std::filesystem::path tokenizer =
       source.tokenizer.empty() ? checkpoint.tokenizer_file().string() : source.tokenizer;
-  std::vector<std::string> overrides{"train.device=auto", "train.precision=auto"};
-  overrides.insert(overrides.end(), source.overrides.begin(), source.overrides.end());
-  TrainedModel model{checkpoint.directory, checkpoint.load_config(overrides),
+  TrainedModel model{checkpoint.directory, config_for_inference(checkpoint, source.overrides),
                      SafetensorsReader(checkpoint.weights_file()), Tokenizer(tokenizer)};
   if (exists(checkpoint.tokenizer_file()) &&
       Tokenizer(checkpoint.tokenizer_file()).model() != model.tokenizer.model()) {

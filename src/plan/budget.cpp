@@ -33,12 +33,11 @@ Budget budget_within(const Config& config, double flops, FlopConvention conventi
   return budget;
 }
 
-int64_t matching_ffn_width(const ModelConfig& config, int64_t parameters) {
-  constexpr int64_t kMultiple = 64;
+int64_t matching_ffn_width(const ModelConfig& config, int64_t parameters, int64_t multiple) {
   const int64_t per_unit = 3 * config.d_model * config.n_layers;
   const int64_t others = Model(config).parameters().non_embedding_count() - per_unit * config.ffn_width;
-  const double multiples = static_cast<double>(parameters - others) / static_cast<double>(per_unit * kMultiple);
-  return kMultiple * std::max<int64_t>(std::llround(multiples), 1);
+  const double multiples = static_cast<double>(parameters - others) / static_cast<double>(per_unit * multiple);
+  return multiple * std::max<int64_t>(std::llround(multiples), 1);
 }
 
 }  // namespace facet

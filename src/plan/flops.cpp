@@ -16,4 +16,14 @@ double flops_per_token(const Model& model, int64_t context, FlopConvention conve
   return flops;
 }
 
+double mixer_flops_per_token(const Model& model, int64_t layer, int64_t context) {
+  const std::string prefix = "model.layers." + std::to_string(layer) + ".mixer.";
+  double flops = model.mixer(layer).flops(context).executed;
+  for (const Parameter& parameter : model.parameters().all()) {
+    if (parameter.role != Role::kMatrix || !parameter.name.starts_with(prefix)) continue;
+    flops += 6 * static_cast<double>(parameter.size());
+  }
+  return flops;
+}
+
 }  // namespace facet

@@ -10,6 +10,7 @@
 #include "facet/core/format.h"
 #include "facet/model/runtime.h"
 #include "facet/ops/dense.h"
+#include "facet/plan/flops.h"
 #include "train/engine.h"
 #include "train/state.h"
 #include "train/stopwatch.h"
@@ -20,18 +21,18 @@ namespace {
 // The config's own checks then apply to the benchmark's sizes too.
 Config with_bench_shape(const Config& config, const Sequences& sequences, int ranks, std::vector<std::string> changes) {
   const double tokens = static_cast<double>(sequences.count) * static_cast<double>(sequences.length) * ranks;
-  changes.insert(changes.end(), {fmt::format("train.context={}", sequences.length),
-                                 fmt::format("train.batch_tokens={:.0f}", tokens), "train.steps=1000"});
+  changes.insert(changes.end(),
+                 {fmt::format("train.context={}", sequences.length), fmt::format("train.batch_tokens={:.0f}", tokens),
+                  "train.steps=1000", "data.task=null"});
   return parse_config(config.resolved, "--batch and --context", changes, mixer_kinds());
 }
 
-std::vector<double> time_repeats(int64_t repeats, const std::function<void(int64_t repeat)>& work) {
-  work(0);
+std::vector<double> time_repeats(const BenchOptions& options, const std::function<void(int64_t repeat)>& work) {
   std::vector<double> seconds;
-  for (int64_t repeat = 1; repeat <= repeats; ++repeat) {
+  for (int64_t repeat = 0; repeat < options.warmups + options.repeats; ++repeat) {
     const Stopwatch watch;
     work(repeat);
-    seconds.push_back(watch.seconds());
+    if (repeat >= options.warmups) seconds.push_back(watch.seconds());
   }
   std::ranges::sort(seconds);
   return seconds;
@@ -51,11 +52,13 @@ BenchResult bench_step(const Config& base, const BenchOptions& options, Ranks& r
   ranks.together([&] { config = with_bench_shape(base, options.sequences, ranks.place().size, {}); });
   Engine engine(config, ranks);
   const MemoryPlan& plan = engine.plan();
-  BenchResult result{.tokens = config.train.batch_tokens,
-                     .device = engine.device().info().name,
-                     .execution = plan.execution,
-                     .memory_bytes = plan.total(),
-                     .optimizer_bytes = plan.optimizer};
+  BenchResult result{
+      .tokens = config.train.batch_tokens,
+      .flops_per_token = flops_per_token(engine.model(), config.train.context, FlopConvention::kExecuted),
+      .device = engine.device().info().name,
+      .execution = plan.execution,
+      .memory_bytes = plan.total(),
+      .optimizer_bytes = plan.optimizer};
 
   const RandomStream random(config.train.seed, "bench tokens");
   const SequenceReader read = [&](Range sequences, std::span<int32_t> inputs, std::span<int32_t> targets) {
@@ -69,7 +72,7 @@ BenchResult bench_step(const Config& base, const BenchOptions& options, Ranks& r
   ranks.abort_on_error([&] {
     Stepper& stepper = engine.start();
     initialize_state(stepper, config.train.seed);
-    result.seconds = time_repeats(options.repeats, [&](int64_t repeat) {
+    result.seconds = time_repeats(options, [&](int64_t repeat) {
       constexpr double kLearningRate = 1e-5;
       stepper.load(repeat + 1, read);
       stepper.issue(repeat + 1, kLearningRate, {.on_progress = [&ranks] { ranks.beat("benchmarking"); }});
@@ -90,6 +93,7 @@ BenchResult bench_layer(const Config& base, const std::string& kind, const Bench
   const auto device = open_device({.kind = config.train.device});
   Model model(config.model);
   BenchResult result{.tokens = options.sequences.tokens(),
+                     .flops_per_token = mixer_flops_per_token(model, 0, config.train.context),
                      .device = device->info().name,
                      .execution = {compute_type(config.train.precision, *device), options.sequences.count}};
 
@@ -115,7 +119,7 @@ BenchResult bench_layer(const Config& base, const std::string& kind, const Bench
     }
     upload_normal(*device, RandomStream(config.train.seed, "bench x"), x);
     upload_normal(*device, RandomStream(config.train.seed, "bench dy"), dy);
-    result.seconds = time_repeats(options.repeats, forward_backward);
+    result.seconds = time_repeats(options, forward_backward);
   };
   result.memory_bytes = planned_bytes(work);
   if (result.memory_bytes > device->info().memory_bytes) {

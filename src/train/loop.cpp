@@ -31,22 +31,34 @@ TrainResult TrainingLoop::run() {
     run_.step = last->step;
     run_.saved = false;
     if (run_.data.validation_sequences() > 0 && due(run_.config.train.val_every)) last->val_loss = validate();
-    if (run_.folder != nullptr) run_.folder->record(*last);
+    if (run_.folder != nullptr) run_.folder->record(*last, read_gauges());
     show(*last);
     if (due(run_.config.train.checkpoint_every)) save();
   }
   if (!run_.saved && run_.step > 0) save();
   if (last) progress_.finish();
-  const bool finished = run_.step == run_.schedule.steps;
+  // A signal that came during the last validation or save must still reach a caller that has more runs to do.
+  if (interruption_.empty()) interruption_ = std::ranges::max(run_.ranks.exchange(StopSignals::received()));
   return {.step = run_.step,
-          .finished = finished,
-          .interruption = finished ? "" : interruption_,
+          .finished = run_.step == run_.schedule.steps,
+          .interruption = interruption_,
           .last = last,
           .checkpoint = run_.step > 0 ? checkpoint_directory(run_.options.out, run_.step) : ""};
 }
 
 bool TrainingLoop::due(int64_t every) const {
   return run_.step == run_.schedule.steps || (every > 0 && run_.step % every == 0);
+}
+
+// Reading them waits for the device and takes much of an event file, so a long run does it about a thousand times.
+std::vector<Gauge> TrainingLoop::read_gauges() const {
+  constexpr int64_t kReadings = 1000;
+  std::vector<Gauge> all;
+  if (!due(ceil_div(run_.schedule.steps, kReadings))) return all;
+  for (int64_t layer = 0; layer < run_.config.model.n_layers; ++layer) {
+    std::ranges::move(run_.stepper.model().mixer(layer).gauges(run_.stepper.device(), layer), std::back_inserter(all));
+  }
+  return all;
 }
 
 std::string_view TrainingLoop::reason_to_stop(double seconds_needed) const {
@@ -117,7 +129,7 @@ double TrainingLoop::validate() {
     show_activity("validating", static_cast<double>(done) / static_cast<double>(share.count));
     total += run_.stepper.score({share.first + done, std::min(micro_batch, share.count - done)}, read);
   }
-  const double loss = run_.ranks.sum(total) / static_cast<double>(sequences * run_.config.train.context);
+  const double loss = run_.ranks.sum(total) / static_cast<double>(sequences * run_.config.scored_per_sequence());
   require_finite("validation loss", loss, run_.step);
   progress_.clear();
   log_info("step {}: validation loss {:.4f}", run_.step, loss);

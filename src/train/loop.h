@@ -44,6 +44,7 @@ class TrainingLoop {
   void show(const StepMetrics& metrics);
   void show_activity(std::string_view activity, double done);
   bool due(int64_t every) const;
+  std::vector<Gauge> read_gauges() const;
 
   ReadyRun run_;
   int64_t last_step_;

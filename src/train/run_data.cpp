@@ -9,6 +9,7 @@
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"
+#include "facet/data/synthetic.h"
 
 namespace facet {
 namespace {
@@ -65,15 +66,35 @@ void under_key(const char* key, const Open& open) {
   }
 }
 
+SequenceReader task_reader(const SyntheticTask& task, int64_t context) {
+  return [task, context](Range sequences, std::span<int32_t> inputs, std::span<int32_t> targets) {
+    for (int64_t i = 0; i < sequences.count; ++i) {
+      task.fill(sequences.first + i, {inputs.subspan(i * context, context), targets.subspan(i * context, context)});
+    }
+  };
+}
+
 }  // namespace
 
 RunData::RunData(const Config& config) : row_(config.train.context + 1) {
+  if (!config.data.task) {
+    open_files(config);
+    return;
+  }
+  const TrainConfig& train = config.train;
+  training_ = task_reader(SyntheticTask::for_training(config), train.context);
+  validation_ = task_reader(SyntheticTask::for_validation(config), train.context);
+  if (train.val_tokens > 0) validation_sequences_ = config.task_validation_sequences();
+}
+
+void RunData::open_files(const Config& config) {
   const DataConfig& data = config.data;
   const int64_t context = config.train.context;
   if (data.train.empty() || !any_shard_matches(data.train)) explain_missing_data(config);
   under_key("data.train", [&] {
     train_.emplace(data.train, data.format, config.model.vocab_size);
     train_sampler_.emplace(*train_, context, data.shuffle ? std::optional(config.train.seed) : std::nullopt);
+    training_ = reader_of(*train_sampler_);
     fingerprints_["data.train"] = checksum_hex(train_->fingerprint());
   });
   if (!data.val.empty()) {
@@ -83,6 +104,7 @@ RunData::RunData(const Config& config) : row_(config.train.context + 1) {
       fingerprints_["data.val"] = checksum_hex(val_->fingerprint());
       if (config.train.val_tokens == 0) return;
       val_sampler_.emplace(*val_, context, std::nullopt);
+      validation_ = reader_of(*val_sampler_);
       validation_sequences_ =
           std::clamp<int64_t>(config.train.val_tokens / context, 1, val_sampler_->sequences_per_epoch());
     });

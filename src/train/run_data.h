@@ -17,10 +17,13 @@ class RunData {
   RunData(const RunData&) = delete;
   RunData& operator=(const RunData&) = delete;
 
-  SequenceReader training() { return reader_of(*train_sampler_); }
-  SequenceReader validation() { return reader_of(*val_sampler_); }
+  const SequenceReader& training() const { return training_; }
+  const SequenceReader& validation() const { return validation_; }
 
-  int64_t sequences_per_epoch() const { return train_sampler_->sequences_per_epoch(); }
+  // Absent for a synthetic task, which never runs out.
+  std::optional<int64_t> sequences_per_epoch() const {
+    return train_sampler_ ? std::optional(train_sampler_->sequences_per_epoch()) : std::nullopt;
+  }
   int64_t validation_sequences() const { return validation_sequences_; }  // 0 without validation.
 
   // By config key. They follow the content, not the paths.
@@ -30,12 +33,15 @@ class RunData {
   const std::string& tokenizer() const { return tokenizer_; }
 
  private:
+  void open_files(const Config& config);
   SequenceReader reader_of(const Sampler& sampler);
 
   std::optional<TokenStream> train_;
   std::optional<TokenStream> val_;
   std::optional<Sampler> train_sampler_;
   std::optional<Sampler> val_sampler_;
+  SequenceReader training_;
+  SequenceReader validation_;
   int64_t validation_sequences_ = 0;
   std::map<std::string, std::string> fingerprints_;
   std::string tokenizer_;

@@ -89,6 +89,12 @@ void RunFolder::begin(const std::optional<Checkpoint>& start, const std::string&
   }
   metrics_.emplace(path_ / kMetricsName, start ? start->info.step : 0);
   write_file_atomically(path_ / "config.json", config_text);
+  events_.emplace(path_ / "tensorboard", start ? start->info.step + 1 : 1);
+}
+
+void RunFolder::record(const StepMetrics& metrics, const std::vector<Gauge>& gauges) {
+  metrics_->append(metrics);
+  events_->append(metrics, gauges);
 }
 
 // A damaged checkpoint may still hold something of use, so it is never deleted.

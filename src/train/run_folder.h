@@ -7,6 +7,7 @@
 
 #include "facet/train/checkpoint.h"
 #include "train/metrics.h"
+#include "train/tensorboard.h"
 
 namespace facet {
 
@@ -23,7 +24,7 @@ class RunFolder {
   // Rewinds the folder to the checkpoint that training goes on from, which may be another run's, or to nothing.
   void begin(const std::optional<Checkpoint>& start, const std::string& config_text);
 
-  void record(const StepMetrics& metrics) { metrics_->append(metrics); }
+  void record(const StepMetrics& metrics, const std::vector<Gauge>& gauges);
 
   // `fill` writes the files into a hidden folder, which then takes its name in one step. Returns that name.
   std::filesystem::path add_checkpoint(const CheckpointInfo& info, const std::function<void(const Checkpoint&)>& fill);
@@ -43,6 +44,7 @@ class RunFolder {
   std::filesystem::path removing_;
   int lock_ = -1;
   std::optional<MetricsLog> metrics_;
+  std::optional<EventLog> events_;
 };
 
 // Whether `path` is the run folder `run`, or one of its checkpoints.

@@ -45,6 +45,10 @@ Stepper::Stepper(const StepSetup& setup, Arena& arena, Collectives& collectives)
   host_targets_.resize(host_inputs_.size());
 }
 
+int64_t Stepper::scored_per_step() const {
+  return setup_.config.train.batch_tokens / setup_.config.train.context * setup_.config.scored_per_sequence();
+}
+
 Pass Stepper::pass_of(int64_t sequences) const {
   return {setup_.device, arena_, setup_.execution.dtype, {sequences, setup_.config.train.context}};
 }
@@ -98,7 +102,7 @@ bool Stepper::accumulate_gradients(const StepHooks& hooks) {
     if (last) collectives_.reduce_scatter(buckets[bucket].grads);
     if (hooks.on_progress) hooks.on_progress();
   };
-  const BackwardOptions options{.loss_scale = 1.0F / static_cast<float>(train.batch_tokens),
+  const BackwardOptions options{.loss_scale = 1.0F / static_cast<float>(scored_per_step()),
                                 .recompute = setup_.execution.recompute,
                                 .on_bucket_done = std::ref(on_bucket_done)};
 
@@ -148,7 +152,7 @@ StepStats Stepper::finish() {
   collectives_.drain();
   std::array<float, 2> stats{};
   setup_.device.download(stats_, stats.data());
-  return {.loss = stats[0] / static_cast<double>(setup_.config.train.batch_tokens),
+  return {.loss = stats[0] / static_cast<double>(scored_per_step()),
           .grad_norm = std::sqrt(static_cast<double>(stats[1]))};
 }
 

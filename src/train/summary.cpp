@@ -119,7 +119,8 @@ void dry_run(const Config& config, const DryRunOptions& options) {
                               .plan = plan,
                               .schedule = Schedule::from(config),
                               .ranks = options.place.size,
-                              .validation_tokens = config.data.val.empty() ? 0 : config.train.val_tokens}));
+                              .validation_tokens =
+                                  config.data.val.empty() && !config.data.task ? 0 : config.train.val_tokens}));
   std::fflush(stdout);
   require_fit(plan, config, *device);
 }

@@ -88,7 +88,7 @@ void announce(const RunSummary& summary, const RunData& data, const std::optiona
 
   const TrainConfig& train = summary.config.train;
   const int64_t sequences = train.batch_tokens / train.context;
-  const int64_t available = data.sequences_per_epoch();
+  const int64_t available = data.sequences_per_epoch().value_or(summary.schedule.steps * sequences);
   if (summary.schedule.steps * sequences > available) {
     log_warning("the run needs {} tokens and data.train has {}, so it repeats the data: {:.2f} epochs",
                 human_count(static_cast<double>(summary.schedule.steps * train.batch_tokens)),
@@ -136,6 +136,16 @@ void fill_state(Stepper& stepper, const Config& config, const std::optional<Chec
 }
 
 }  // namespace
+
+void check_run(const Config& config, const std::filesystem::path& out, Ranks& ranks) {
+  const Engine engine(config, ranks);
+  ranks.beat("checking the data");
+  ranks.together([&] {
+    const RunData data(config);
+    if (!ranks.place().leads() || list_checkpoints(out).empty()) return;
+    continued_schedule(open_checkpoint(out, Verify::kNothing), {config, data.fingerprints()});
+  });
+}
 
 TrainResult train(const Config& config, const TrainOptions& options, Ranks& ranks) {
   const Stopwatch since_start;

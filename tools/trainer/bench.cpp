@@ -16,6 +16,7 @@ struct BenchArguments {
   int64_t batch = 1;
   std::optional<int64_t> context;
   int64_t repeats = 3;
+  int64_t warmups = 1;
   bool paper = false;
   bool json = false;
 };
@@ -28,6 +29,7 @@ void print_bench(const BenchArguments& arguments, const Sequences& sequences, co
     const nlohmann::json report{{"seconds", result.median_seconds()},
                                 {"tokens_per_second", result.tokens_per_second()},
                                 {"all_seconds", result.seconds},
+                                {"flops_per_token", result.flops_per_token},
                                 {"subject", subject},
                                 {"batch", sequences.count},
                                 {"context", sequences.length},
@@ -50,8 +52,10 @@ void print_bench(const BenchArguments& arguments, const Sequences& sequences, co
 
 void run_bench(const BenchArguments& arguments, Ranks& ranks) {
   if (arguments.paper) {
-    if (!arguments.config.name.empty() || !arguments.layer.empty() || arguments.context || arguments.batch != 1) {
-      throw InputError("--paper sets its own configs and shapes; omit --config, --layer, --batch and --context");
+    if (!arguments.config.name.empty() || !arguments.layer.empty() || arguments.context || arguments.batch != 1 ||
+        arguments.warmups != 1) {
+      throw InputError(
+          "--paper sets its own configs and shapes; omit --config, --layer, --batch, --context and --warmups");
     }
     return run_paper_bench(arguments.config.overrides, arguments.repeats, arguments.json, ranks);
   }
@@ -60,7 +64,8 @@ void run_bench(const BenchArguments& arguments, Ranks& ranks) {
     config = arguments.config.load();
     if (!arguments.layer.empty() && ranks.place().size > 1) throw InputError("--layer times one device; omit mpirun");
   });
-  const BenchOptions options{{arguments.batch, arguments.context.value_or(config.train.context)}, arguments.repeats};
+  const BenchOptions options{
+      {arguments.batch, arguments.context.value_or(config.train.context)}, arguments.repeats, arguments.warmups};
   const BenchResult result =
       arguments.layer.empty() ? bench_step(config, options, ranks) : bench_layer(config, arguments.layer, options);
   if (ranks.place().leads()) print_bench(arguments, options.sequences, result, ranks.place().size);
@@ -76,7 +81,8 @@ void add_bench_command(Command trainer) {
       .placeholder("KIND");
   bench.count("--batch", arguments->batch, 1, "Sequences on each rank");
   bench.count("--context", arguments->context, 1, "Tokens in a sequence; train.context by default");
-  bench.count("--repeats", arguments->repeats, 1, "Timed repeats, after one warm-up");
+  bench.count("--repeats", arguments->repeats, 1, "Timed repeats");
+  bench.count("--warmups", arguments->warmups, 0, "Untimed repeats before those");
   bench.flag("--paper", arguments->paper, "Time every row of the paper's kernel table; needs no --config");
   bench.flag("--json", arguments->json, "Print JSON");
   bench.action(

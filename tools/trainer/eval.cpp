@@ -3,9 +3,11 @@
 #include <sstream>
 
 #include "commands.h"
+#include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"
-#include "facet/infer/evaluate.h"
+#include "facet/infer/scores.h"
+#include "facet/train/checkpoint.h"
 #include "model_arguments.h"
 
 namespace facet::cli {
@@ -31,7 +33,7 @@ struct EvalArguments {
   }
 };
 
-std::string results_table(const std::vector<TaskResult>& results) {
+std::string results_table(const Scores& scores) {
   std::vector<std::vector<std::string>> rows{{"task", "metric", "records", "value", "std. error"}};
   const auto add = [&](const std::string& task, const Metric& metric, const std::string& records) {
     const auto show = [&](double x) {
@@ -43,25 +45,14 @@ std::string results_table(const std::vector<TaskResult>& results) {
     };
     rows.push_back({task, metric.name, records, show(metric.value), show(metric.standard_error)});
   };
-  for (const TaskResult& result : results) {
-    for (const Metric& metric : result.metrics) add(result.info.name, metric, with_commas(std::ssize(result.answers)));
+  for (const TaskScores& task : scores.tasks) {
+    for (const Metric& metric : task.metrics) add(task.name, metric, with_commas(task.records));
   }
-  if (const auto mean = mean_accuracy(results)) add("mean of seven", *mean, "");
+  if (scores.mean) add("mean of seven", *scores.mean, "");
+  for (const DistanceBin& bin : scores.by_distance) {
+    add(fmt::format("distance {} to {}", bin.nearest, bin.farthest), {"acc", bin.accuracy(), NAN}, "");
+  }
   return format_table(rows, 2);
-}
-
-std::string results_json(const std::vector<TaskResult>& results, const nlohmann::ordered_json& settings) {
-  nlohmann::ordered_json report{{"settings", settings}};
-  const auto add = [](nlohmann::ordered_json& to, const Metric& metric) {
-    to[metric.name] = metric.value;
-    to[metric.name + "_stderr"] = metric.standard_error;
-  };
-  for (const TaskResult& result : results) {
-    for (const Metric& metric : result.metrics) add(report["results"][result.info.name], metric);
-    report["records"][result.info.name] = result.answers.size();
-  }
-  if (const auto mean = mean_accuracy(results)) add(report["mean"], *mean);
-  return report.dump(2, ' ', false, nlohmann::ordered_json::error_handler_t::replace) + "\n";
 }
 
 void write_samples(AtomicFile& file, const TaskResult& result) {
@@ -77,11 +68,14 @@ void write_samples(AtomicFile& file, const TaskResult& result) {
   file.write(lines);
 }
 
-void run_eval(const EvalArguments& arguments, Ranks& ranks) {
+void print_scores(const EvalArguments& arguments, const Scores& scores) {
+  fmt::print("{}", arguments.json ? scores_json(scores) : results_table(scores));
+}
+
+void run_benchmarks(const EvalArguments& arguments, ScoreSettings settings, Ranks& ranks) {
   std::vector<PreparedTask> tasks;
   std::optional<Runner> runner;
   std::optional<AtomicFile> samples;
-  nlohmann::ordered_json settings;
   ranks.together([&] {
     const TrainedModel model = open_trained_model(arguments.source);
     const int64_t context = arguments.context.value_or(model.config.train.context);
@@ -91,10 +85,8 @@ void run_eval(const EvalArguments& arguments, Ranks& ranks) {
       samples.emplace(arguments.samples);
     }
     runner.emplace(model.config, &model.weights, ranks.place().local_rank);
-    settings = {{"checkpoint", model.directory.string()},
-                {"context", context},
-                {"precision", name_of(runner->dtype())},
-                {"bos", !arguments.no_bos}};
+    settings.context = context;
+    settings.precision = name_of(runner->dtype());
     log_info("Scoring {} at context {} in {} on {}", model.directory.string(), context, name_of(runner->dtype()),
              runner->device().info().name);
   });
@@ -103,17 +95,57 @@ void run_eval(const EvalArguments& arguments, Ranks& ranks) {
     for (const PreparedTask& task : tasks) results.push_back(evaluate_task(*runner, ranks, task));
   });
   if (!ranks.place().leads()) return;
-  fmt::print("{}", arguments.json ? results_json(results, settings) : results_table(results));
+  print_scores(arguments, scores_of(settings, results));
   if (!samples) return;
   for (const TaskResult& result : results) write_samples(*samples, result);
   samples->commit();
+}
+
+void run_synthetic_task(const EvalArguments& arguments, ScoreSettings settings, Ranks& ranks) {
+  Config config;
+  std::optional<Runner> runner;
+  ranks.together([&] {
+    if (!arguments.tasks.empty() || !arguments.samples.empty() || arguments.no_bos) {
+      throw InputError("{} learnt a synthetic task, and is scored on that; leave out --tasks, --samples and --no-bos",
+                       settings.checkpoint);
+    }
+    std::vector<std::string> overrides = arguments.source.overrides;
+    if (arguments.context) {
+      for (const char* key : {"context", "batch_tokens"}) {
+        overrides.push_back(fmt::format("train.{}={}", key, *arguments.context));
+      }
+    }
+    const Checkpoint checkpoint = open_checkpoint(settings.checkpoint, Verify::kNothing);
+    config = config_for_inference(checkpoint, overrides);
+    if (!config.data.task) throw InputError("{} has no tokenizer, so it needs its data.task", settings.checkpoint);
+    const SafetensorsReader weights(checkpoint.weights_file());
+    runner.emplace(config, &weights, ranks.place().local_rank);
+    settings.context = config.train.context;
+    settings.precision = name_of(runner->dtype());
+  });
+  Scores scores;
+  ranks.abort_on_error([&] { scores = score_synthetic_task(settings, config, *runner, ranks); });
+  if (ranks.place().leads()) print_scores(arguments, scores);
+}
+
+void run_eval(EvalArguments arguments, Ranks& ranks) {
+  ScoreSettings settings{.limit = arguments.limit, .bos = !arguments.no_bos};
+  bool synthetic = false;
+  ranks.together([&] {
+    const Checkpoint checkpoint = open_checkpoint(arguments.source.checkpoint);
+    settings.checkpoint = arguments.source.checkpoint = checkpoint.directory.string();
+    settings.step = checkpoint.info.step;
+    synthetic = static_cast<bool>(checkpoint.load_config().data.task);
+  });
+  (synthetic ? run_synthetic_task : run_benchmarks)(arguments, settings, ranks);
 }
 
 }  // namespace
 
 void add_eval_command(Command trainer) {
   const auto a = std::make_shared<EvalArguments>();
-  const Command command = trainer.subcommand("eval", "Score a trained model on the paper's benchmarks");
+  const Command command =
+      trainer.subcommand("eval", "Score a trained model on the paper's benchmarks, or on its synthetic task");
   add_model_options(command, a->source);
   command.option("--data", a->data, "A folder of TASK.jsonl or TASK.parquet").placeholder("DIR");
   command.option("--tasks", a->tasks, "Names with commas between; by default, all that the folder has")

@@ -6,6 +6,8 @@ int main(int argc, char** argv) {
     add_prepare_command(trainer);
     add_inspect_command(trainer);
     add_train_command(trainer);
+    add_study_command(trainer);
+    add_report_command(trainer);
     add_bench_command(trainer);
     add_eval_command(trainer);
     add_generate_command(trainer);

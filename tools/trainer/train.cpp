@@ -10,25 +10,15 @@ namespace {
 
 struct TrainArguments {
   ConfigArguments config;
-  std::string out;
+  JobArguments job;
   std::string branch_from;
   std::optional<int64_t> stop_after;
-  std::string time_limit;
-  std::string stall_timeout = fmt::format("{}s", kDefaultStallSeconds);
   bool dry_run = false;
   std::string gpu_memory;
   std::optional<int64_t> ranks;
 };
 
 constexpr int64_t kMaxPlannedRanks = 1 << 20;
-
-// runs/NAME, unless the name would lead somewhere else.
-std::filesystem::path default_run_folder(const std::string& name) {
-  if (name.empty() || name == "." || name == ".." || name.find('/') != std::string::npos) {
-    throw InputError("the config's name, \"{}\", cannot name a folder under runs/; give --out DIR", name);
-  }
-  return std::filesystem::path("runs") / name;
-}
 
 DryRunOptions dry_run_options(const TrainArguments& arguments, const Place& place) {
   if (arguments.ranks > kMaxPlannedRanks) throw InputError("--ranks must be at most {}", kMaxPlannedRanks);
@@ -40,10 +30,10 @@ TrainOptions train_options(const TrainArguments& arguments, const Config& config
   if (!arguments.gpu_memory.empty() || arguments.ranks) {
     throw InputError("--gpu-memory and --ranks only plan, so add --dry-run; to train on several ranks use mpirun");
   }
-  TrainOptions options{.out = arguments.out, .branch_from = arguments.branch_from, .stop_after = arguments.stop_after};
-  if (options.out.empty()) options.out = default_run_folder(config.name);
-  if (!arguments.time_limit.empty()) options.time_limit = parse_duration(arguments.time_limit, "--time-limit");
-  return options;
+  return {.out = arguments.job.folder_for(config.name),
+          .branch_from = arguments.branch_from,
+          .stop_after = arguments.stop_after,
+          .time_limit = arguments.job.seconds_allowed()};
 }
 
 void print_outcome(const TrainResult& result) {
@@ -80,24 +70,16 @@ void run_training(const TrainArguments& arguments, Ranks& ranks) {
 void add_train_command(Command trainer) {
   auto arguments = std::make_shared<TrainArguments>();
   arguments->config.add_to(trainer);
-  trainer.option("--out", arguments->out, "The run folder, runs/NAME by default. The same command again resumes")
-      .placeholder("DIR");
+  arguments->job.add_to(trainer);
   trainer.count("--stop-after", arguments->stop_after, 1, "Checkpoint and exit after this step, keeping the schedule")
       .placeholder("STEP");
-  trainer.option("--time-limit", arguments->time_limit, "Checkpoint and exit within this time, such as 3h45m")
-      .placeholder("TIME");
   trainer.option("--branch-from", arguments->branch_from, "Start --out from a stable checkpoint of another run")
       .placeholder("PATH");
-  trainer.option("--stall-timeout", arguments->stall_timeout, "Under mpirun, end the job when a rank stalls this long")
-      .placeholder("TIME");
   trainer.flag("--dry-run", arguments->dry_run, "Print layout, parameters, FLOPs, steps and memory; needs no data");
   trainer.option("--gpu-memory", arguments->gpu_memory, "With --dry-run, plan for GPUs of this size, such as 24GB")
       .placeholder("SIZE");
   trainer.count("--ranks", arguments->ranks, 1, "With --dry-run, plan for this many ranks");
-  trainer.action([arguments] {
-    run_on_ranks(parse_duration(arguments->stall_timeout, "--stall-timeout"),
-                 [&](Ranks& ranks) { run_training(*arguments, ranks); });
-  });
+  trainer.action([arguments] { arguments->job.run([&](Ranks& ranks) { run_training(*arguments, ranks); }); });
 }
 
 }  // namespace facet::cli

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
 #include <filesystem>
@@ -35,12 +36,32 @@ struct ModelConfig {
   const std::string& kind_of(int64_t layer) const { return layout[layer % layout.size()]; }
 };
 
+// A synthetic task, which takes the place of the data files. docs/tasks.md describes both kinds.
+struct TaskConfig {
+  static constexpr const char* kRecall = "recall";
+  static constexpr const char* kRecentFar = "recent_far";
+
+  std::string kind;  // Empty for none.
+  int64_t keys = 0;
+  int64_t values = 0;
+  int64_t pairs = 0;   // In one sequence.
+  int64_t recent = 0;  // recent_far: the length of a question.
+  int64_t far = 0;     // recent_far: the fewest tokens between the facts and the questions.
+
+  explicit operator bool() const { return !kind.empty(); }
+  static int64_t fact_span(int64_t context) { return context / 4; }
+  int64_t answers(int64_t context) const {
+    return kind == kRecall ? pairs : (context - fact_span(context) - far) / recent;
+  }
+};
+
 struct DataConfig {
   std::vector<std::string> train;  // Globs, relative to the current folder.
   std::vector<std::string> val;    // May be empty.
   std::string tokenizer;           // May be empty.
   std::string format;
   bool shuffle = true;
+  TaskConfig task;
 };
 
 struct TrainConfig {
@@ -84,6 +105,11 @@ struct Config {
 
   // JSON with every key spelt out and no "extends". Loading it gives this config again.
   std::string resolved;
+
+  // How many of a sequence's targets count towards the loss.
+  int64_t scored_per_sequence() const { return data.task ? data.task.answers(train.context) : train.context; }
+  // How many sequences of a data.task are scored.
+  int64_t task_validation_sequences() const { return std::max<int64_t>(train.val_tokens / train.context, 1); }
 };
 
 inline constexpr int64_t kMaxContext = 1 << 24;

@@ -25,10 +25,13 @@ class Section {
   Section(State& state, std::vector<std::string> path) : state_(&state), path_(std::move(path)) {}
 
   Section child(const std::string& key);
+  std::optional<Section> optional_child(const std::string& key);  // Absent where the key is absent or null.
   bool has(const std::string& key) const;
 
   // Also takes text such as "350M".
   int64_t count(const std::string& key, int64_t fallback, int64_t low, int64_t high);
+  // One count or a list of them.
+  std::vector<int64_t> counts(const std::string& key, const std::vector<int64_t>& fallback, int64_t low, int64_t high);
   // A count of at least 1 or, as no value, `word`.
   std::optional<int64_t> count_or(const std::string& key, const std::string& word, std::optional<int64_t> fallback,
                                   int64_t high);
@@ -39,6 +42,9 @@ class Section {
   std::string choice(const std::string& key, const std::string& fallback, const std::vector<std::string>& choices);
   // One string or a list of them.
   std::vector<std::string> texts(const std::string& key, const std::vector<std::string>& fallback = {});
+
+  // Makes a key known, whatever it holds, for another reader to check.
+  void pass_on(const std::string& key);
 
   // Refuses a key that has been read. `fix` continues "KEY is VALUE; ".
   [[noreturn]] void fail(const std::string& key, const std::string& fix) const;

@@ -5,6 +5,7 @@
 #include "facet/config/config.h"
 #include "facet/core/safetensors.h"
 #include "facet/data/tokenizer.h"
+#include "facet/train/checkpoint.h"
 
 namespace facet {
 
@@ -14,7 +15,10 @@ struct ModelSource {
   std::vector<std::string> overrides;
 };
 
-// What inference needs of a checkpoint. Device and precision are `auto` unless overridden, whatever it trained with.
+// Device and precision are `auto` unless overridden, whatever the checkpoint trained with.
+Config config_for_inference(const Checkpoint& checkpoint, const std::vector<std::string>& overrides);
+
+// What inference on text needs of a checkpoint.
 struct TrainedModel {
   std::filesystem::path directory;
   Config config;

@@ -38,6 +38,12 @@ struct MixerFlops {
   double executed = 0;          // The products of our kernels, forward and backward.
 };
 
+// A number that is worth watching as a model trains. TensorBoard groups names by what precedes their first slash.
+struct Gauge {
+  std::string name;
+  double value = 0;
+};
+
 // For Mixer::op_cases: past two chunks of any kernel, and no multiple of one.
 inline constexpr Sequences kOpCaseSequences{1, 137};
 
@@ -58,6 +64,9 @@ class Mixer {
   virtual void start_decoding(const Pass& pass, int64_t limit);
 
   virtual MixerFlops flops(int64_t context) const = 0;
+
+  // Read from its bound parameters between steps. `layer` is for their names.
+  virtual std::vector<Gauge> gauges(Device& /*device*/, int64_t /*layer*/) const { return {}; }
 
   // Short checks of its kernels at its own head shape, for a device that has not run them before.
   virtual std::vector<OpCase> op_cases(DType /*dtype*/) const { return {}; }

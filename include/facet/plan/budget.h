@@ -24,7 +24,9 @@ Budget own_budget(const Config& config, FlopConvention convention);
 // The same with the most whole steps that fit in `flops`. Throws InputError if none does.
 Budget budget_within(const Config& config, double flops, FlopConvention convention);
 
-// The multiple of 64 that, as SwiGLU width, brings a model nearest to `parameters` without embeddings.
-int64_t matching_ffn_width(const ModelConfig& config, int64_t parameters);
+inline constexpr int64_t kWidthMultiple = 64;
+
+// The multiple of `multiple` that, as SwiGLU width, brings a model nearest to `parameters` without embeddings.
+int64_t matching_ffn_width(const ModelConfig& config, int64_t parameters, int64_t multiple = kWidthMultiple);
 
 }  // namespace facet

@@ -14,4 +14,7 @@ enum class FlopConvention {
 // Training FLOPs per token.
 double flops_per_token(const Model& model, int64_t context, FlopConvention convention);
 
+// The executed FLOPs per token of one layer's mixer, with its projections.
+double mixer_flops_per_token(const Model& model, int64_t layer, int64_t context);
+
 }  // namespace facet

@@ -12,12 +12,14 @@ namespace facet {
 
 struct BenchOptions {
   Sequences sequences;  // On each rank.
-  int64_t repeats = 3;  // Timed, after one that is not.
+  int64_t repeats = 3;
+  int64_t warmups = 1;  // Untimed repeats, which come first.
 };
 
 struct BenchResult {
   std::vector<double> seconds;  // Of each repeat, sorted.
   int64_t tokens = 0;           // In one repeat, over all ranks.
+  double flops_per_token = 0;   // Executed, without recomputation.
   std::string device;
   Execution execution;
   int64_t memory_bytes = 0;  // Planned, on one rank.

@@ -50,6 +50,7 @@ class Stepper {
   Stepper(const StepSetup& setup, Arena& arena, Collectives& collectives);
 
   Device& device() const { return setup_.device; }
+  const Model& model() const { return setup_.model; }
   const Parameters& parameters() const { return setup_.model.parameters(); }
   Optimizer& optimizer() { return optimizer_; }
 
@@ -72,6 +73,7 @@ class Stepper {
   void rehearse();
 
  private:
+  int64_t scored_per_step() const;
   Pass pass_of(int64_t sequences) const;
   Batch take_batch(int64_t sequences);
   void upload(Range sequences, const SequenceReader& read, const Batch& batch);

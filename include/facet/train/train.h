@@ -31,7 +31,7 @@ struct StepMetrics {
 struct TrainResult {
   int64_t step = 0;                  // The run's last step, whenever it was taken.
   bool finished = false;             // That is the last step of the schedule.
-  std::string interruption;          // The signal or limit that stopped it early, if one did.
+  std::string interruption;          // The signal or limit that asked it to stop, even in its last step.
   std::optional<StepMetrics> last;   // Absent if this call took no step.
   std::filesystem::path checkpoint;  // Of `step`, unless that is 0.
 };
@@ -39,6 +39,10 @@ struct TrainResult {
 // Trains, or resumes what is in the run folder. Every rank calls it, and it may be called again for another run.
 // Throws InputError before the first step, and Error after it.
 TrainResult train(const Config& config, const TrainOptions& options, Ranks& ranks);
+
+// Throws InputError, and changes nothing, if the model does not fit, its data is unsound, or the run in `out` cannot
+// go on with this config. Every rank calls it.
+void check_run(const Config& config, const std::filesystem::path& out, Ranks& ranks);
 
 struct DryRunOptions {
   Place place;

@@ -1,7 +1,10 @@
 #include "model/mixers/simplicial.h"
 
+#include <fmt/format.h>
+
 #include <array>
 #include <cmath>
+#include <numeric>
 
 #include "facet/model/initializers.h"
 #include "facet/ops/norms.h"
@@ -64,6 +67,26 @@ void SimplicialMixer::backward(const Pass& pass, const Tensor& x, const Tensor& 
                                  scale_of(s, tau_.grad), heads_.dim});
   }
   in_.backward(pass, x, dprojected, dx);
+}
+
+std::vector<Gauge> SimplicialMixer::gauges(Device& device, int64_t layer) const {
+  std::vector<Gauge> gauges;
+  const auto add = [&](const char* name, std::span<const float> values) {
+    const auto mean = [](std::span<const float> x) {
+      return std::accumulate(x.begin(), x.end(), 0.0) / static_cast<double>(x.size());
+    };
+    gauges.push_back({fmt::format("{}/layer_{}", name, layer), mean(values)});
+    const int64_t share = std::ssize(values) / heads_.count;
+    for (int64_t head = 0; head < heads_.count; ++head) {
+      gauges.push_back(
+          {fmt::format("{}_by_head/layer_{}/head_{}", name, layer, head), mean(values.subspan(head * share, share))});
+    }
+  };
+  add("temperature", download_floats(device, tau_.weight));
+  std::vector<float> gates = download_floats(device, gate_bias_.weight);
+  for (float& gate : gates) gate = 1 / (1 + std::exp(-gate));
+  add("gate", gates);
+  return gauges;
 }
 
 }  // namespace facet

@@ -39,6 +39,9 @@ class SimplicialMixer : public Mixer {
   void forward(const Pass& pass, const Tensor& x, const Tensor& y) final;
   void backward(const Pass& pass, const Tensor& x, const Tensor& dy, const Tensor& dx) final;
 
+  // The temperature, and the gate as its bias alone would set it: for each head, and their mean.
+  std::vector<Gauge> gauges(Device& device, int64_t layer) const final;
+
  protected:
   // The average over pairs.
   virtual Tensor forward_core(const Pass& pass, const ops::SimplicialStreams& in) = 0;

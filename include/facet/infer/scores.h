@@ -1,0 +1,58 @@
+#pragma once
+
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "facet/infer/evaluate.h"
+
+namespace facet {
+
+inline constexpr int kScoresVersion = 1;
+
+struct TaskScores {
+  std::string name;
+  int64_t records = 0;
+  std::vector<Metric> metrics;
+};
+
+// A synthetic task's answers whose source is from `nearest` to `farthest` tokens back.
+struct DistanceBin {
+  int64_t nearest = 0;
+  int64_t farthest = 0;
+  int64_t answers = 0;
+  int64_t correct = 0;
+
+  double accuracy() const { return static_cast<double>(correct) / static_cast<double>(answers); }
+};
+
+struct ScoreSettings {
+  std::string checkpoint;
+  int64_t step = 0;
+  int64_t context = 0;
+  std::optional<int64_t> limit;
+  std::string precision;
+  bool bos = true;
+};
+
+// What `trainer eval --json` prints, and a run's results.json holds.
+struct Scores {
+  ScoreSettings settings;
+  std::vector<TaskScores> tasks;
+  std::optional<Metric> mean;  // See mean_accuracy().
+  std::vector<DistanceBin> by_distance;
+
+  std::optional<double> find(const std::string& task, const std::string& metric) const;
+};
+
+Scores scores_of(const ScoreSettings& settings, const std::vector<TaskResult>& results);
+
+// Accuracy at the answers of a config's data.task, on settings.limit sequences or else on train.val_tokens of them.
+// Every rank calls it.
+Scores score_synthetic_task(const ScoreSettings& settings, const Config& config, Runner& runner, Ranks& ranks);
+
+std::string scores_json(const Scores& scores);
+Scores read_scores(const std::filesystem::path& path);  // Throws InputError.
+
+}  // namespace facet

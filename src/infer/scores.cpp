@@ -1,0 +1,105 @@
+#include "facet/infer/scores.h"
+
+#include <cmath>
+#include <nlohmann/json.hpp>
+
+#include "facet/core/error.h"
+#include "facet/core/text.h"
+
+namespace facet {
+namespace {
+
+using ScoresJson = nlohmann::ordered_json;
+
+constexpr int64_t kMaxScoresBytes = 1 << 20;
+constexpr int kMaxScoresNesting = 8;
+
+ScoresJson json_of(const std::vector<Metric>& metrics) {
+  ScoresJson object;
+  for (const Metric& metric : metrics) {
+    object[metric.name] = metric.value;
+    object[metric.name + "_stderr"] = metric.standard_error;
+  }
+  return object;
+}
+
+// JSON has null in place of a number that is not finite.
+std::vector<Metric> metrics_of(const ScoresJson& object) {
+  const auto number = [](const ScoresJson& value) { return value.is_null() ? NAN : value.get<double>(); };
+  std::vector<Metric> metrics;
+  for (const auto& [name, value] : object.items()) {
+    if (!name.ends_with("_stderr")) metrics.push_back({name, number(value), number(object.at(name + "_stderr"))});
+  }
+  return metrics;
+}
+
+}  // namespace
+
+std::optional<double> Scores::find(const std::string& task, const std::string& metric) const {
+  const auto scores = std::ranges::find(tasks, task, &TaskScores::name);
+  if (scores == tasks.end()) return std::nullopt;
+  const auto found = std::ranges::find(scores->metrics, metric, &Metric::name);
+  return found == scores->metrics.end() ? std::nullopt : std::optional(found->value);
+}
+
+Scores scores_of(const ScoreSettings& settings, const std::vector<TaskResult>& results) {
+  Scores scores{.settings = settings, .mean = mean_accuracy(results)};
+  for (const TaskResult& result : results) {
+    scores.tasks.push_back({result.info.name, std::ssize(result.answers), result.metrics});
+  }
+  return scores;
+}
+
+std::string scores_json(const Scores& scores) {
+  const ScoreSettings& settings = scores.settings;
+  ScoresJson json{{"version", kScoresVersion},
+                  {"settings",
+                   {{"checkpoint", settings.checkpoint},
+                    {"step", settings.step},
+                    {"context", settings.context},
+                    {"limit", settings.limit ? ScoresJson(*settings.limit) : ScoresJson()},
+                    {"precision", settings.precision},
+                    {"bos", settings.bos}}}};
+  for (const TaskScores& task : scores.tasks) {
+    json["results"][task.name] = json_of(task.metrics);
+    json["records"][task.name] = task.records;
+  }
+  if (scores.mean) json["mean"] = json_of({*scores.mean});
+  for (const DistanceBin& bin : scores.by_distance) {
+    json["by_distance"].push_back(
+        {{"nearest", bin.nearest}, {"farthest", bin.farthest}, {"answers", bin.answers}, {"correct", bin.correct}});
+  }
+  return json.dump(2, ' ', false, ScoresJson::error_handler_t::replace) + "\n";
+}
+
+Scores read_scores(const std::filesystem::path& path) try {
+  const auto limit_depth = [&](int depth, ScoresJson::parse_event_t, const ScoresJson&) {
+    if (depth <= kMaxScoresNesting) return true;
+    throw InputError("{} nests deeper than the limit of {}; delete it", path.string(), kMaxScoresNesting);
+  };
+  const ScoresJson json = ScoresJson::parse(read_text_file(path, kMaxScoresBytes), limit_depth);
+  if (const auto version = json.at("version").get<int64_t>(); version > kScoresVersion) {
+    throw InputError("{} has format version {}, and this build reads up to {}; use a newer Facet", path.string(),
+                     version, kScoresVersion);
+  }
+  const ScoresJson& settings = json.at("settings");
+  Scores scores{{.checkpoint = settings.at("checkpoint"),
+                 .step = settings.at("step"),
+                 .context = settings.at("context"),
+                 .precision = settings.at("precision"),
+                 .bos = settings.at("bos")}};
+  if (!settings.at("limit").is_null()) scores.settings.limit = settings.at("limit").get<int64_t>();
+  for (const auto& [name, metrics] : json.at("results").items()) {
+    scores.tasks.push_back({name, json.at("records").at(name), metrics_of(metrics)});
+  }
+  for (const Metric& mean : metrics_of(json.value("mean", ScoresJson::object()))) scores.mean = mean;
+  for (const ScoresJson& bin : json.value("by_distance", ScoresJson::array())) {
+    scores.by_distance.push_back({bin.at("nearest"), bin.at("farthest"), bin.at("answers"), bin.at("correct")});
+  }
+  return scores;
+} catch (const ScoresJson::exception& error) {
+  throw InputError("{} is not the output of `trainer eval --json` ({:.200}); delete it, and score the run again",
+                   path.string(), error.what());
+}
+
+}  // namespace facet

@@ -1,0 +1,64 @@
+#include "study/index.h"
+
+#include "config/document.h"
+#include "facet/core/error.h"
+#include "facet/core/files.h"
+#include "facet/core/text.h"
+
+namespace facet {
+namespace {
+
+constexpr std::string_view kStudyFormat = "facet-study";
+constexpr int64_t kMaxStudyIndexBytes = kMaxConfigBytes;
+
+}  // namespace
+
+std::filesystem::path run_folder_of(const Arm& arm, int64_t seed) {
+  return std::filesystem::path(arm.folder) / fmt::format("seed_{}", seed);
+}
+
+void write_study_index(const Study& study, const std::filesystem::path& folder) {
+  Json index{{"format", kStudyFormat},
+             {"version", kStudyVersion},
+             {"name", study.name},
+             {"reference", study.arms[study.reference].config.name},
+             {"convention", study.convention == FlopConvention::kAppendix ? "appendix" : "executed"},
+             {"seeds", study.seeds}};
+  for (const Arm& arm : study.arms) index["folders"].push_back(arm.folder);
+  create_folder(folder);
+  if (is_study_folder(folder)) {
+    read_study_index(folder);
+  } else if (exists(folder / kStudyIndexName)) {
+    throw InputError("{} exists and is no study folder's index, so it would be lost; choose another --out",
+                     (folder / kStudyIndexName).string());
+  }
+  write_file_atomically(folder / kStudyIndexName, index.dump(2, ' ', false, Json::error_handler_t::replace) + "\n");
+}
+
+bool is_study_folder(const std::filesystem::path& folder) {
+  std::error_code ignored;
+  return is_regular_file(folder / kStudyIndexName, ignored) &&
+         read_text_file(folder / kStudyIndexName, kMaxStudyIndexBytes)
+                 .find(fmt::format(R"("format": "{}")", kStudyFormat)) != std::string::npos;
+}
+
+StudyIndex read_study_index(const std::filesystem::path& folder) {
+  const std::string path = (folder / kStudyIndexName).string();
+  const auto document = ConfigDocument::from_text(read_text_file(path, kMaxStudyIndexBytes), path);
+  Section::State state{document};
+  Section root(state, {});
+  if (root.count("version", 0, 1, INT32_MAX) > kStudyVersion) {
+    root.fail("version", fmt::format("this build reads up to {}; use a newer Facet", kStudyVersion));
+  }
+  StudyIndex index{root.text("name"), root.text("reference")};
+  if (root.choice("convention", "", {"appendix", "executed"}) == "executed")
+    index.convention = FlopConvention::kExecuted;
+  for (const std::string& arm : root.texts("folders")) {
+    for (const int64_t seed : root.counts("seeds", {}, 0, INT64_MAX)) {
+      index.runs.push_back(run_folder_of({.folder = arm}, seed).string());
+    }
+  }
+  return index;
+}
+
+}  // namespace facet

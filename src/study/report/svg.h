@@ -1,0 +1,46 @@
+#pragma once
+
+// Charts as inline SVG. The page's style sheet gives their colours.
+
+#include <string>
+#include <vector>
+
+#include "study/report/statistics.h"
+
+namespace facet {
+
+// The classes that colour and dash the marks of a layout.
+std::string series_classes(size_t layout);
+
+struct ChartPoint {
+  double x = 0;
+  double y = 0;
+  double low = 0;  // The band around y.
+  double high = 0;
+};
+
+struct Series {
+  size_t layout = 0;
+  std::string name;
+  std::vector<ChartPoint> points;
+};
+
+struct LineChart {
+  std::string x_label;
+  std::string y_label;
+  std::vector<Series> series;
+  bool shares = false;  // y is from 0 to 1. Otherwise it is a loss, and the axis leaves out its steep start.
+};
+
+std::string draw(const LineChart& chart);
+
+struct IntervalRow {
+  size_t layout = 0;
+  std::string name;
+  Estimate value;
+};
+
+// One mean and interval for each row, around a line at zero.
+std::string draw_intervals(const std::vector<IntervalRow>& rows, const std::string& label);
+
+}  // namespace facet

@@ -1,0 +1,155 @@
+// Trains and scores the runs of a study. All its progress is in the run folders, so it can be killed at any moment.
+
+#include <map>
+
+#include "facet/core/error.h"
+#include "facet/core/files.h"
+#include "facet/core/log.h"
+#include "facet/infer/scores.h"
+#include "facet/study/study.h"
+#include "facet/train/checkpoint.h"
+#include "facet/train/train.h"
+#include "study/index.h"
+#include "train/stopwatch.h"
+
+namespace facet {
+namespace {
+
+Config with_seed(const Arm& arm, int64_t seed) {
+  return parse_config(arm.config.resolved, arm.config.name, {fmt::format("train.seed={}", seed)}, mixer_kinds());
+}
+
+// Scores finished runs, on their synthetic task or on the study's benchmarks.
+class Examiner {
+ public:
+  Examiner(const Study& study, Ranks& ranks) : study_(study), ranks_(ranks) {}
+
+  // Reads and tokenises the benchmarks for an arm, unless an earlier arm's will do.
+  void prepare(const Config& config) try {
+    if (config.data.task || !study_.benchmarks || tasks_.contains(key_of(config))) return;
+    if (config.data.tokenizer.empty()) throw InputError("the benchmarks need data.tokenizer");
+    const Tokenizer tokenizer(config.data.tokenizer);
+    tasks_[key_of(config)] = prepare_tasks(study_.benchmarks->selection, {tokenizer, context_of(config), true});
+  } catch (const InputError& error) {
+    throw InputError(
+        "{}\nIn a study, --data, --tasks and --context are eval.data, eval.tasks and eval.context, and "
+        "--set eval=null leaves the benchmarks out.",
+        error.what());
+  }
+
+  void score(const Config& config, const std::filesystem::path& run) {
+    if (!config.data.task && !study_.benchmarks) return;
+    bool done = false;
+    ranks_.together([&] { done = ranks_.place().leads() && is_scored(config, run); });
+    if (ranks_.sum(done ? 1 : 0) > 0) return;
+
+    std::optional<Runner> runner;
+    ScoreSettings settings = settings_of(config);
+    ranks_.beat("loading a model");
+    ranks_.together([&] {
+      const Checkpoint checkpoint = open_checkpoint(checkpoint_directory(run, settings.step));
+      const SafetensorsReader weights(checkpoint.weights_file());
+      runner.emplace(config, &weights, ranks_.place().local_rank);
+      settings.checkpoint = checkpoint.directory.string();
+      settings.precision = name_of(runner->dtype());
+    });
+    Scores scores;
+    ranks_.abort_on_error([&] {
+      scores = config.data.task ? score_synthetic_task(settings, config, *runner, ranks_)
+                                : score_benchmarks(settings, tasks_.at(key_of(config)), *runner, ranks_);
+    });
+    ranks_.together([&] {
+      if (ranks_.place().leads()) write_file_atomically(run / kScoresName, scores_json(scores));
+    });
+  }
+
+ private:
+  using Key = std::pair<std::string, int64_t>;
+
+  static Scores score_benchmarks(const ScoreSettings& settings, const std::vector<PreparedTask>& tasks, Runner& runner,
+                                 Ranks& ranks) {
+    std::vector<TaskResult> results;
+    results.reserve(tasks.size());
+    for (const PreparedTask& task : tasks) results.push_back(evaluate_task(runner, ranks, task));
+    return scores_of(settings, results);
+  }
+
+  int64_t context_of(const Config& config) const {
+    return study_.benchmarks && !config.data.task ? study_.benchmarks->context.value_or(config.train.context)
+                                                  : config.train.context;
+  }
+
+  Key key_of(const Config& config) const { return {config.data.tokenizer, context_of(config)}; }
+
+  ScoreSettings settings_of(const Config& config) const {
+    return {.step = config.train.steps,
+            .context = context_of(config),
+            .limit = study_.benchmarks && !config.data.task ? study_.benchmarks->selection.limit : std::nullopt};
+  }
+
+  bool is_scored(const Config& config, const std::filesystem::path& run) const {
+    if (!exists(run / kScoresName)) return false;
+    const Scores old = read_scores(run / kScoresName);
+    if (old.settings.step != config.train.steps || old.settings.context != context_of(config)) return false;
+    if (config.data.task) {
+      return !old.tasks.empty() && old.tasks[0].records == config.task_validation_sequences();
+    }
+    return old.settings.bos && std::ranges::equal(old.tasks, tasks_.at(key_of(config)),
+                                                  [](const TaskScores& had, const PreparedTask& task) {
+                                                    return had.name == task.info.name &&
+                                                           had.records == std::ssize(task.questions);
+                                                  });
+  }
+
+  const Study& study_;
+  Ranks& ranks_;
+  std::map<Key, std::vector<PreparedTask>> tasks_;
+};
+
+// A fault in the last arm should not wait for the others to train.
+void check_arms(const Study& study, const std::filesystem::path& out, Examiner& examiner, Ranks& ranks) {
+  for (const Arm& arm : study.arms) {
+    try {
+      for (const int64_t seed : study.seeds) {
+        const std::filesystem::path run = out / run_folder_of(arm, seed);
+        const bool started = ranks.from_leader(list_checkpoints(run).empty() ? "" : "yes") == "yes";
+        if (started || seed == study.seeds.front()) check_run(with_seed(arm, seed), run, ranks);
+      }
+      ranks.together([&] { examiner.prepare(arm.config); });
+    } catch (const InputError& error) {
+      throw InputError("{}, arm {}: {}", study.source, arm.config.name, error.what());
+    }
+  }
+}
+
+}  // namespace
+
+StudyResult run_study(const Study& study, const StudyOptions& options, Ranks& ranks) {
+  const Stopwatch watch;
+  Examiner examiner(study, ranks);
+  check_arms(study, options.out, examiner, ranks);
+  ranks.together([&] {
+    if (ranks.place().leads()) write_study_index(study, options.out);
+  });
+
+  const auto time_left = [&] {
+    return options.time_limit ? std::optional(*options.time_limit - watch.seconds()) : std::nullopt;
+  };
+  StudyResult result;
+  for (const int64_t seed : study.seeds) {
+    for (const Arm& arm : study.arms) {
+      log_info("run {} of {}: {}, seed {}", result.finished_runs + 1, study.arms.size() * study.seeds.size(),
+               arm.config.name, seed);
+      const Config config = with_seed(arm, seed);
+      const std::filesystem::path run = options.out / run_folder_of(arm, seed);
+      const TrainResult trained = train(config, {.out = run, .time_limit = time_left()}, ranks);
+      result.interruption = trained.interruption;
+      if (!result.interruption.empty()) return result;
+      examiner.score(config, run);
+      ++result.finished_runs;
+    }
+  }
+  return result;
+}
+
+}  // namespace facet
