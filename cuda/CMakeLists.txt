@@ -16,6 +16,16 @@ target_include_directories(facet_cuda SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS})
 target_compile_definitions(facet_cuda PUBLIC FACET_CUDA PRIVATE FACET_CUDA_LIBRARY_DIR="${CUDAToolkit_LIBRARY_DIR}")
 # cuBLAS is opened when a GPU is, so that a run on the CPU does not load its hundreds of megabytes.
 target_link_libraries(facet_cuda PUBLIC facet_ops PRIVATE ${CMAKE_DL_LIBS})
+# A project that uses Facet may not have enabled CUDA itself, and CMake then links no runtime for it.
+set(runtime CUDA::cudart_static)
+if(CMAKE_CUDA_RUNTIME_LIBRARY STREQUAL "Shared")
+  set(runtime CUDA::cudart)
+endif()
+if(PROJECT_IS_TOP_LEVEL)
+  set(runtime $<INSTALL_INTERFACE:${runtime}>)
+endif()
+target_link_libraries(facet_cuda INTERFACE ${runtime})
+set_property(GLOBAL APPEND PROPERTY FACET_OPTIONAL_PACKAGES CUDAToolkit)
 target_link_libraries(facet_model PUBLIC facet_cuda)
 target_link_libraries(facet INTERFACE facet_cuda)
 

@@ -17,6 +17,7 @@ from huggingface_hub import HfApi, RepoFile, hf_hub_download
 from huggingface_hub.errors import GatedRepoError
 
 ROOT = Path(__file__).resolve().parent.parent
+INSTALLED = ROOT.parent.parent / "bin" / "trainer" if ROOT.parent.name == "share" else None
 
 
 class Source(NamedTuple):
@@ -170,7 +171,7 @@ def parse_options() -> argparse.Namespace:
     add("--tokenizer", default=TOKENIZER_REPOSITORY, help="a tokenizer.model or its repository (default: %(default)s)")
     add("--out", type=Path, metavar="DIR", help="default: data/NAME")
     add("--downloads", type=Path, default="data/downloads", metavar="DIR", help="default: %(default)s")
-    add("--trainer", default=str(ROOT / "build" / "bin" / "trainer"), metavar="PROGRAM")
+    add("--trainer", default=str(INSTALLED or ROOT / "build" / "bin" / "trainer"), metavar="PROGRAM")
     add("--overwrite", action="store_true", help="replace what the folder holds")
     options = parser.parse_args()
     if options.tokens < 1:

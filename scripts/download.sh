@@ -12,10 +12,11 @@ client=huggingface_hub==2.8.0
 python=${FACET_PYTHON:-}
 
 if [[ -z $python ]]; then
-  python=$root/.deps/download/bin/python
+  venv=${XDG_CACHE_HOME:-$HOME/.cache}/facet/download
+  python=$venv/bin/python
   if ! "$python" -c 'import huggingface_hub' 2>/dev/null; then
-    echo "Installing $client in $root/.deps/download" >&2
-    if ! python3 -m venv "$root/.deps/download"; then
+    echo "Installing $client in $venv" >&2
+    if ! python3 -m venv "$venv"; then
       echo "error: this needs Python's venv module; install the package python3-venv" >&2
       exit 1
     fi

@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 tools="$PWD/.deps/venv/bin"
 build="${FACET_BUILD_DIR:-build}/lint"
 
-files() { find .ci cuda include scripts src tests tools -type f "$@" -print0; }
+files() { find .ci cuda examples include scripts src tests tools -type f -not -path '*/build/*' "$@" -print0; }
 
 echo "clang-format, ruff, mypy, shellcheck"
 files \( -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh' \) | xargs -0 "$tools/clang-format" --dry-run -Werror
@@ -21,8 +21,8 @@ cmake -S . -B "$build" --log-level=WARNING -DFACET_TESTS=ON -DCMAKE_UNITY_BUILD=
   -clang-tidy-binary "$tools/clang-tidy" -extra-arg=-Wno-unknown-warning-option \
   -extra-arg="-idirafter$(g++ -print-file-name=include)" '\.(cpp|cxx)$' # That folder has omp.h.
 
-# The fuzzers are a project of their own, which needs Clang to build.
-files -path 'tests/fuzz/*.cpp' |
+# The fuzzers and the example are projects of their own.
+files \( -path 'tests/fuzz/*.cpp' -o -path 'examples/*.cpp' \) |
   xargs -0 -P "$(nproc)" -I FILE "$tools/clang-tidy" --quiet FILE -- -std=c++20 -Iinclude -Isrc
 
 # Clang cannot use nvcc's command lines, so the CUDA files get their own.

@@ -18,9 +18,4 @@ else
 fi
 scripts/build.sh -DFACET_TESTS=OFF -DFACET_GPUSIM=OFF "${cuda[@]}"
 
-scripts/quickstart-data.sh "$trainer"
-"$trainer" --config tiny.json
-
-prompt="A dictionary is"
-sample="$("$trainer" generate --checkpoint runs/tiny --prompt "$prompt" --max-tokens 100 --temperature 0.7)"
-printf '\nA sample from the model:\n\n%s%s\n' "$prompt" "$sample"
+scripts/facet-quickstart "$trainer"

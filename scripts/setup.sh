@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
-# Installs whatever is missing. With --tests, also the test tools, in .deps/venv.
+# Installs whatever is missing. With --tests, also the test tools, in .deps/venv. With --clang, also Clang.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 tests=false
+extra=()
 case "${1:-}" in
-  --tests) tests=true ;;
+  --tests) tests=true extra=(catch2 ccache dpkg-dev file git shellcheck) ;;
+  --clang) extra=(clang libclang-rt-dev libomp-dev) ;;
   "") ;;
-  *) echo "usage: scripts/setup.sh [--tests]" >&2 && exit 2 ;;
+  *) echo "usage: scripts/setup.sh [--tests | --clang]" >&2 && exit 2 ;;
 esac
 
 packages=(
@@ -15,7 +17,9 @@ packages=(
   libcli11-dev libdnnl-dev libfmt-dev libhwy-dev libopenmpi-dev libprotozero-dev libsentencepiece-dev
   libsimdjson-dev libspdlog-dev libxxhash-dev libzstd-dev nlohmann-json3-dev openmpi-bin zlib1g-dev
 )
-if $tests; then packages+=(catch2 ccache git shellcheck); fi
+packages+=("${extra[@]}")
+# Ubuntu has Chromium only as a snap. Without one, the report's browser tests say that they are skipped.
+if $tests && grep -qsx 'ID=debian' /etc/os-release; then packages+=(chromium-headless-shell fonts-dejavu-core); fi
 
 is_installed() { [[ "$(dpkg-query -W -f='${db:Status-Status}' "$1" 2>/dev/null)" == installed ]]; }
 

@@ -1,12 +1,22 @@
 #include "facet/config/config.h"
 
 namespace facet {
+namespace {
+
+const char* library_configs = FACET_SOURCE_CONFIGS;
+
+}  // namespace
 
 std::filesystem::path shipped_configs_directory() {
   std::error_code ignored;
   const auto prefix = std::filesystem::read_symlink("/proc/self/exe", ignored).parent_path().parent_path();
   const auto installed = prefix / "share" / "facet" / "configs";
-  return std::filesystem::is_directory(installed, ignored) ? installed : FACET_SOURCE_CONFIGS;
+  return std::filesystem::is_directory(installed, ignored) ? installed : library_configs;
+}
+
+bool internal::locate_library_configs(const char* directory) noexcept {
+  library_configs = directory;
+  return true;
 }
 
 }  // namespace facet

@@ -28,10 +28,16 @@ std::unique_ptr<Device> open_gpu(const DeviceRequest& request) {
 }  // namespace
 
 std::unique_ptr<Device> open_device(const DeviceRequest& request) {
-  if (request.kind != "cpu" || request.planned_gpu_bytes > 0) {
-    if (auto gpu = open_gpu(request)) return gpu;
-  }
-  return make_cpu_device();
+  std::unique_ptr<Device> device;
+  if (request.kind != "cpu" || request.planned_gpu_bytes > 0) device = open_gpu(request);
+  if (!device) device = make_cpu_device();
+  for (const auto& extend : device_extensions()) extend(*device);
+  return device;
+}
+
+std::vector<std::function<void(Device&)>>& device_extensions() {
+  static std::vector<std::function<void(Device&)>> extensions;
+  return extensions;
 }
 
 DType compute_type(const std::string& precision, const Device& device) {

@@ -1,10 +1,7 @@
 #include "facet/train/bench.h"
 
-#include <fmt/ranges.h>
-
 #include <algorithm>
 #include <cmath>
-#include <ranges>
 
 #include "facet/core/error.h"
 #include "facet/core/format.h"
@@ -85,7 +82,9 @@ BenchResult bench_step(const Config& base, const BenchOptions& options, Ranks& r
 
 BenchResult bench_layer(const Config& base, const std::string& kind, const BenchOptions& options) {
   if (!mixer_kinds().contains(kind)) {
-    throw InputError("--layer is {}; choose one of {}", kind, fmt::join(std::views::keys(mixer_kinds()), ", "));
+    std::string names;
+    for (const auto& known : mixer_kinds()) names += (names.empty() ? "" : ", ") + known.first;
+    throw InputError("--layer is {}; choose one of {}", kind, names);
   }
   const Config config =
       with_bench_shape(base, options.sequences, 1,

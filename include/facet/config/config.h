@@ -126,7 +126,15 @@ Config load_config(const std::string& name, const std::vector<std::string>& over
 Config parse_config(const std::string& text, const std::string& source, const std::vector<std::string>& overrides,
                     const MixerKinds& kinds);
 
-// Where the shipped configs are: beside an installed program, or else in the source tree.
+// Where the shipped configs are: beside an installed program, or else with the library that was linked.
 std::filesystem::path shipped_configs_directory();
+
+namespace internal {
+bool locate_library_configs(const char* directory) noexcept;
+// An installed library can be moved, so only find_package knows where its configs are.
+#ifdef FACET_INSTALLED_CONFIGS
+inline const bool kConfigsLocated = locate_library_configs(FACET_INSTALLED_CONFIGS);
+#endif
+}  // namespace internal
 
 }  // namespace facet

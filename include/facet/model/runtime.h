@@ -1,7 +1,9 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <string>
+#include <vector>
 
 #include "facet/ops/device.h"
 
@@ -16,6 +18,9 @@ struct DeviceRequest {
 
 // `auto` takes a GPU when there is one, and otherwise says why it takes the CPU.
 std::unique_ptr<Device> open_device(const DeviceRequest& request);
+
+// open_device() calls each of these on its device. A program adds one that defines the kernels of its own ops.
+std::vector<std::function<void(Device&)>>& device_extensions();
 
 // The type of activations and matrices for a `train.precision`.
 DType compute_type(const std::string& precision, const Device& device);

@@ -1,0 +1,45 @@
+# What `cmake --install` and CPack ship. The programs find everything relative to themselves, so a prefix can move.
+
+include(CMakePackageConfigHelpers)
+
+set_target_properties(trainer isoflop PROPERTIES INSTALL_RPATH "$ORIGIN/../lib/facet")
+install(TARGETS trainer isoflop DESTINATION bin)
+install(PROGRAMS scripts/facet-quickstart DESTINATION bin)
+install(PROGRAMS scripts/download.sh DESTINATION share/facet/scripts)
+install(FILES scripts/download.py scripts/slurm_example.sh DESTINATION share/facet/scripts)
+install(DIRECTORY configs DESTINATION share/facet)
+install(DIRECTORY docs examples DESTINATION share/doc/facet PATTERN build EXCLUDE)
+install(FILES README.md LICENSE DESTINATION share/doc/facet)
+
+set(libraries facet facet_cli facet_trainer)
+get_target_property(parts facet INTERFACE_LINK_LIBRARIES)
+list(APPEND libraries ${parts})
+if(TARGET facet_nccl)
+  list(APPEND libraries facet_nccl)
+endif()
+install(TARGETS ${libraries} EXPORT facet DESTINATION lib INCLUDES DESTINATION include)
+install(DIRECTORY include/facet DESTINATION include)
+install(EXPORT facet NAMESPACE facet:: FILE facet-targets.cmake DESTINATION lib/cmake/facet)
+
+get_property(dependencies GLOBAL PROPERTY FACET_OPTIONAL_PACKAGES)
+list(TRANSFORM dependencies REPLACE "(.+)" "find_dependency(\\1)\n")
+string(JOIN "" FACET_FIND_OPTIONAL_PACKAGES ${dependencies})
+configure_package_config_file(cmake/facet-config.cmake.in facet-config.cmake INSTALL_DESTINATION lib/cmake/facet)
+write_basic_package_version_file(facet-config-version.cmake COMPATIBILITY AnyNewerVersion)
+install(FILES ${PROJECT_BINARY_DIR}/facet-config.cmake ${PROJECT_BINARY_DIR}/facet-config-version.cmake
+  DESTINATION lib/cmake/facet)
+
+set(CPACK_GENERATOR DEB)
+set(CPACK_PACKAGE_CONTACT "The Facet project")
+set(CPACK_PACKAGE_DESCRIPTION "Trains and compares stacks of softmax attention, Kimi Delta Attention, LinSimp and\n\
+WinSimp, with no Python at run time. It holds the programs trainer and isoflop,\nand a C++ library.")
+set(CPACK_STRIP_FILES ON)
+set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
+set(CPACK_DEBIAN_COMPRESSION_TYPE zstd)
+set(CPACK_DEBIAN_PACKAGE_SECTION science)
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_RECOMMENDS "openmpi-bin, python3-doc, python3-venv")
+# For linking the library.
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "libdnnl-dev, libfmt-dev, libhwy-dev, libopenmpi-dev, libsentencepiece-dev, \
+libsimdjson-dev, libspdlog-dev, libxxhash-dev, libzstd-dev, nlohmann-json3-dev, zlib1g-dev")
+include(CPack)

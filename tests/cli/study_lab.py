@@ -1,0 +1,53 @@
+"""Studies of the training lab's small model, and made-up runs for reports."""
+
+import csv
+import json
+
+from training_lab import CONFIG, ENVIRONMENT, sets
+
+STUDY = {
+    "arms": {
+        "plain": {"config": "lab", "model": {"layout": ["attention"]}},
+        "mixed": {"config": "lab"},
+    },
+    "seeds": [0, 5],
+    "width_multiple": 1,
+}
+
+
+def write_study(lab, **changes):
+    (lab.folder / "plan.json").write_text(json.dumps(STUDY | changes))
+
+
+def study(lab, *flags, settings=None, ranks=0, code=0):
+    program = lab.trainer.under("mpirun", "-n", ranks) if ranks else lab.trainer
+    arguments = ["study", "--config", "plan.json", *sets(settings or {}), *flags]
+    return program(*arguments, cwd=lab.folder, env=ENVIRONMENT, code=code)
+
+
+def planned(output):
+    """The dry run's table: for each arm, its width, parameters and steps."""
+    rows = [line.replace(",", "").split() for line in output.split("\n\n")[1].splitlines()[1:]]
+    return {row[0]: (int(row[2]), int(row[3]), int(row[5])) for row in rows}
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def cells(path, table, measure):
+    return {row["layout"]: row for row in read_csv(path) if (row["table"], row["measure"]) == (table, measure)}
+
+
+def make_run(folder, name, seed, loss, steps=10, **model):
+    """A run folder with `steps` of its ten steps, whose validation loss falls to `loss`."""
+    folder.mkdir(parents=True)
+    config = CONFIG | {"name": name, "model": CONFIG["model"] | model, "train": CONFIG["train"] | {"seed": seed}}
+    (folder / "config.json").write_text(json.dumps(config))
+    with (folder / "metrics.jsonl").open("w") as file:
+        for step in range(1, steps + 1):
+            value = loss + (10 - step) / 5
+            line = {"step": step, "tokens": 112 * step, "loss": value, "tokens_per_second": 56}
+            print(json.dumps(line | ({"val_loss": value} if step % 2 == 0 else {})), file=file)
+    return folder

@@ -1,0 +1,128 @@
+"""Facet away from its checkout: installed, packaged, and as a library under examples/min_gru."""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import load_file, save_file
+from training_lab import ENVIRONMENT, VOCAB, Lab
+
+BUILD = Path(os.environ["FACET_BUILD_DIR"])
+SANITIZED = "FACET_SANITIZE:BOOL=ON" in (BUILD / "CMakeCache.txt").read_text()
+MIN_GRU = {"model.layout": ["min_gru", "linsimp"], "model.min_gru.width": 10}
+
+
+def run(*command, **options):
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def install(folder):
+    """Installs, then moves the prefix."""
+    run("cmake", "--install", BUILD, "--prefix", folder / "first")
+    return (folder / "first").rename(folder / "a prefix")
+
+
+def unpack_deb(folder):
+    run("cpack", "--config", BUILD / "CPackConfig.cmake", "-B", folder)
+    (deb,) = folder.glob("facet_*.deb")
+    assert "libdnnl" in run("dpkg-deb", "--field", deb, "Depends")
+    run("dpkg-deb", "--extract", deb, folder / "root")
+    return folder / "root" / "usr"
+
+
+needs_dpkg = pytest.mark.skipif(shutil.which("dpkg-shlibdeps") is None, reason="dpkg-dev is not installed")
+
+
+@pytest.mark.parametrize("ship", [install, pytest.param(unpack_deb, marks=needs_dpkg)])
+def test_shipped_programs_run_the_quickstart_without_the_checkout(root, tmp_path, ship):
+    prefix = ship(tmp_path)
+    for program in ("trainer", "isoflop"):
+        assert str(root) not in run("ldd", prefix / "bin" / program)
+    # A short run, which also shows that these are the configs in use.
+    tiny = prefix / "share/facet/configs/tiny.json"
+    tiny.write_text(tiny.read_text().replace('"steps": 600', '"steps": 2').replace("65536", "256"))
+    work = tmp_path / "work"
+    work.mkdir()
+    rng = np.random.default_rng(0)
+    words = ["".join(rng.choice(list("abcdefghij"), 6)) for _ in range(3000)]
+    for page in range(40):
+        (work / f"{page}.txt").write_text("\n".join(" ".join(line) for line in rng.choice(words, (100, 12))))
+    assert "A sample" in run(prefix / "bin/facet-quickstart", cwd=tmp_path, env=os.environ | {"FACET_TEXT": "work"})
+    assert (tmp_path / "runs/tiny/checkpoints/step_00000002").is_dir()
+    assert (tmp_path / "runs/tiny/report.html").is_file()
+    budgets = run(prefix / "bin/isoflop", "tiny", "--reference=tiny", "--json", cwd=work)
+    assert json.loads(budgets)["arms"][0]["steps"] == 2
+
+
+def build_example(trainer, root, folder, *options):
+    shutil.copytree(root / "examples/min_gru", folder / "example", ignore=shutil.ignore_patterns("build"))
+    run("cmake", "-S", folder / "example", "-B", folder / "build", "-G", "Ninja", *options)
+    run("cmake", "--build", folder / "build", "--parallel", 2)
+    return Lab(type(trainer)(folder / "build/min_gru_trainer"), folder / "lab")
+
+
+def assert_learns(lab, out, settings):
+    losses = lab.train(out, MIN_GRU | {"optimizer.lr": 0.02, "train.steps": 40} | settings).column("val_loss")
+    assert losses[-1] < np.log(VOCAB) - 1
+
+
+def assert_right_gradients(lab):
+    """Against central differences, along a random direction for each of the mixer's tensors."""
+    rng = np.random.default_rng(0)
+    weights = lab.train("start", MIN_GRU | {"train.steps": 1}).weights()
+    weights = {name: w * (10 if name.endswith("_proj.weight") else 1) for name, w in weights.items()}
+    save_file({"tokens": rng.integers(0, VOCAB, (2, 9), np.int32)}, lab.folder / "tokens")
+
+    def probe(changed):
+        save_file(weights | changed, lab.folder / "weights")
+        flags = ["--config=start/config.json", "--weights=weights", "--tokens=tokens", "--out=out"]
+        lab.trainer("probe", *flags, cwd=lab.folder, env=ENVIRONMENT)
+        return load_file(lab.folder / "out")
+
+    gradients = probe({})
+    for part in "zvo":
+        name = f"model.layers.0.mixer.{part}_proj.weight"
+        gradient = gradients[f"grad.{name}"]
+        step = np.float32(0.002) * np.sign(gradient) * rng.random(gradient.shape, np.float32)
+        up, down = (probe({name: weights[name] + sign * step})["loss"][0] for sign in (1, -1))
+        assert (up - down) / 2 == pytest.approx((gradient * step).sum(), rel=0.01)
+
+
+def test_an_outside_project_trains_its_own_mixer_through_find_package(trainer, root, tmp_path, little_run):
+    prefix = install(tmp_path)
+    flags = ["-DCMAKE_CXX_FLAGS=-fsanitize=address,undefined"] * SANITIZED
+    lab = build_example(trainer, root, tmp_path, f"-DCMAKE_PREFIX_PATH={prefix}", *flags)
+    assert_learns(lab, "fp32", {})
+    assert_learns(lab, "bf16", {"train.precision": "bf16"})
+    assert_right_gradients(lab)
+
+    data = little_run.parent / "data"
+    settings = [f"data.train={data}/train_*.bin", "data.val=null", f"data.tokenizer={data}/tokenizer.model"]
+    settings += ["model.vocab_size=320", "train.context=32", "train.batch_tokens=64", "train.steps=80"]
+    (prefix / "share/facet/configs/tiny.json").rename(prefix / "share/facet/configs/moved.json")
+    config = tmp_path / "example/min_gru.json"
+    config.write_text(config.read_text().replace("tiny.json", "moved.json"))
+    lab.trainer("--config", config, *(f"--set={s}" for s in settings), cwd=lab.folder, env=ENVIRONMENT)
+    flags = ["--checkpoint=runs/min_gru", "--prompt=The quick brown", "--temperature=0", "--set=train.device=cpu"]
+    assert "fox jumps over" in lab.trainer("generate", *flags, cwd=lab.folder).stdout
+
+
+@pytest.mark.skipif(SANITIZED, reason="it builds a Facet of its own, without sanitizers")
+def test_an_outside_project_gets_facet_through_fetchcontent(trainer, root, tmp_path):
+    repository = tmp_path / "facet"
+    for folder in ("cmake", "configs", "cuda", "include", "src", "tools"):
+        shutil.copytree(root / folder, repository / folder)
+    shutil.copy(root / "CMakeLists.txt", repository)
+    git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    run(*git, "init", "--initial-branch=main")
+    run(*git, "add", ".")
+    run(*git, "commit", "--no-gpg-sign", "--message=Facet")
+    # Unoptimised and for the CPU, which compiles in the least time.
+    lab = build_example(trainer, root, tmp_path, f"-DFACET_GIT_URL={repository.as_uri()}", "-DFACET_CUDA=OFF")
+    assert_learns(lab, "run", {})

@@ -1,0 +1,195 @@
+"""`trainer study`: the plan, the runs, and going on after a stop."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+
+import pytest
+from study_lab import STUDY, cells, planned, study, write_study
+from test_eval import RECORDS
+from training_lab import ENVIRONMENT, Run, needs_mpi, wait_until
+
+RUNS = [f"{arm}/seed_{seed}" for seed in (0, 5) for arm in ("plain", "mixed")]
+STEP = 524288
+
+
+@pytest.mark.parametrize(
+    ("name", "arms"),
+    [
+        (
+            "web_2k",
+            {
+                "attention": (3456, 350e6),
+                "kda_hybrid": (3328, 369e6),
+                "kda_linsimp_web": (3392, 362e6),
+                "attention_linsimp": (3520, 350e6),
+                "attention_winsimp": (3520, 306e6),
+            },
+        ),
+        ("web_2k_equal_tokens", {"kda_hybrid": (3328, 350e6), "kda_linsimp_web": (3392, 350e6)}),
+        ("math_2k", {"attention": (3456, 3e9), "kda_hybrid": (3328, 3e9), "kda_linsimp": (3520, 3e9)}),
+        ("math_16k", {"kda_hybrid": (3328, 2.70e9), "kda_linsimp": (3520, 3.14e9)}),
+    ],
+)
+def test_the_papers_studies_have_its_widths_and_tokens(trainer, tmp_path, name, arms):
+    plan = planned(trainer("study", "--config", f"studies/{name}", "--dry-run", cwd=tmp_path).stdout)
+    assert {arm: (width, steps) for arm, (width, _, steps) in plan.items()} == {
+        arm: (width, tokens // STEP) for arm, (width, tokens) in arms.items()
+    }
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["small", "recall", "recent_far"])
+def test_the_small_studies_match_parameters(trainer, name):
+    counts = [arm[1] for arm in planned(trainer("study", "--config", f"studies/{name}", "--dry-run").stdout).values()]
+    assert counts == pytest.approx([counts[0]] * len(counts), rel=0.02)
+
+
+@pytest.mark.parametrize("convention", ["appendix", "executed"])
+def test_budgets_are_those_of_isoflop(lab, isoflop, convention):
+    layouts = ["kda_linsimp.json", "attention.json", "attention_winsimp.json"]
+    write_study(lab, arms=layouts, reference="attention.json", width_multiple=64, convention=convention)
+    plan = planned(study(lab, "--dry-run", settings={"train.tokens": "350M"}).stdout)
+    flags = ["--reference=attention", "--tokens=350M", "--match-parameters", f"--convention={convention}", "--json"]
+    arms = json.loads(isoflop(*layouts, *flags).stdout)["arms"]
+    assert plan == {arm["name"]: (arm["ffn_width"], arm["parameters"], arm["steps"]) for arm in arms}
+    assert plan["kda_linsimp"][0] == 3392
+
+
+def test_an_arm_can_fix_its_tokens_and_width(lab):
+    write_study(lab, budget="equal_tokens")
+    assert planned(study(lab, "--dry-run").stdout)["mixed"][::2] == (22, 10)
+    assert planned(study(lab, "--dry-run", settings={"match_parameters": False}).stdout)["mixed"][::2] == (37, 10)
+    own = {"arms.mixed.train.tokens": 336, "arms.mixed.model.ffn_width": 9}
+    assert planned(study(lab, "--dry-run", settings=own).stdout)["mixed"][::2] == (9, 3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"arms": []}, "a study needs 1 to 64"),
+        ({"arms": ["lab", "lab.json"]}, "share the folder lab"),
+        ({"arms": ["atention"]}, "nearest shipped one is attention.json"),
+        ({"arms": {"a": {"config": "lab", "model": {"d_modl": 3}}}}, "under arms.a: unknown key model.d_modl"),
+        ({"arms": {"a": {"confg": "lab"}}}, "arms.a.config"),
+        ({"reference": "other"}, "one of the arms: plain, mixed"),
+        ({"seeds": [1, 1]}, "different seeds"),
+        ({"seeds": ["x"]}, "list of whole numbers"),
+        ({"budget": "flops"}, "equal_flops, equal_tokens"),
+        ({"train": {"seed": 3}}, '"seeds"'),
+        ({"train": 3}, "must be an object"),
+        ({"optimizer": {"lr": -1}}, "optimizer.lr is -1"),
+        ({"arms": STUDY["arms"] | {"z": {"config": "lab", "data": {"train": "gone_*.bin"}}}}, "arm z: no file"),
+        ({"eval": {}}, "need data.tokenizer"),
+    ],
+)
+def test_a_bad_study_is_refused_before_anything_trains(lab, changes, words):
+    write_study(lab, **changes)
+    error = study(lab, code=2).stderr
+    assert words in error
+    assert "plan.json" in error
+    assert not (lab.folder / "runs").exists()
+
+
+def test_a_study_and_a_config_are_not_mistaken_for_each_other(lab):
+    write_study(lab)
+    assert "`trainer study`" in lab.trainer("--config=plan.json", cwd=lab.folder, code=2).stderr
+    assert "a study needs" in lab.trainer("study", "--config=lab.json", cwd=lab.folder, code=2).stderr
+    shutil.copy(lab.folder / "plan.json", lab.folder / "study.json")
+    assert "would be lost" in study(lab, "--out=.", code=2).stderr
+
+
+def test_each_run_is_an_ordinary_run_and_the_report_has_them_all(lab):
+    write_study(lab)
+    result = study(lab)
+    out = lab.folder / "runs" / "plan"
+    lab.trainer("--config", out / "mixed/seed_5/config.json", "--out=alone", cwd=lab.folder, env=ENVIRONMENT)
+    assert Run(out / "mixed/seed_5").bits == Run(lab.folder / "alone").bits
+    losses = [Run(out / run).column("val_loss")[-1] for run in RUNS]
+    assert len(set(losses)) == 4
+    row = cells(out / "report.csv", "differences", "Val. loss")["mixed"]
+    assert float(row["value"]) == pytest.approx((losses[1] - losses[0] + losses[3] - losses[2]) / 2)
+    assert "has the lowest validation loss" in result.stdout
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+def test_a_stopped_study_continues_without_repeating_a_finished_run(lab, stop):
+    write_study(lab, train={"steps": 150, "checkpoint_every": 50, "val_every": 0})
+    study(lab, "--out=whole")
+    out = lab.folder / "cut"
+    command = [*lab.trainer.command, "study", "--config=plan.json", "--out=cut"]
+    with subprocess.Popen(command, cwd=lab.folder, env=os.environ | ENVIRONMENT, stderr=subprocess.DEVNULL) as process:
+        wait_until(lambda: Run(out / RUNS[1]).metrics)
+        process.send_signal(stop)
+    assert process.returncode == (0 if stop == signal.SIGTERM else -stop)
+    assert not (out / "report.html").exists()
+    finished = Run(out / RUNS[0]).files
+    study(lab, "--out=cut")
+    assert Run(out / RUNS[0]).files == finished
+    for run in RUNS:
+        assert Run(out / run).bits == Run(lab.folder / "whole" / run).bits
+
+
+def test_a_study_can_grow_but_not_change(lab):
+    write_study(lab, seeds=[0])
+    assert "0 of 2 runs done" in study(lab, "--out=out", "--time-limit=0.001s").stderr
+    study(lab, "--out=out")
+    before = Run(lab.folder / "out").files
+    changed = {"seeds": [7, 0], "optimizer.lr": 0.5}
+    assert "optimizer.lr: was 0.003" in study(lab, "--out=out", settings=changed, code=2).stderr
+    assert Run(lab.folder / "out").files == before
+    study(lab, "--out=out", settings={"seeds": [7, 0]})
+    assert cells(lab.folder / "out/report.csv", "results", "Val. loss")["plain"]["seeds"] == "2"
+
+
+def test_benchmarks_are_those_of_eval_and_are_scored_once(lab, little_run):
+    for name, records in RECORDS.items():
+        (lab.folder / f"{name}.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
+    data = {
+        key: str(little_run.parent / "data" / file)
+        for key, file in [("train", "t*.bin"), ("tokenizer", "tokenizer.model")]
+    }
+    changes = {"data": data | {"val": None}, "model": {"vocab_size": 320}, "eval": {"data": ".", "context": 64}}
+    write_study(lab, seeds=0, **changes)
+    study(lab, "--out=out")
+    file = lab.folder / "out/mixed/seed_0/results.json"
+    flags = ["--data=.", "--context=64", "--set=train.device=cpu", "--set=train.precision=fp32", "--json"]
+    scores = json.loads(
+        lab.trainer("eval", "--checkpoint=out/mixed/seed_0", *flags, cwd=lab.folder, env=ENVIRONMENT).stdout
+    )
+    assert json.loads(file.read_text()) == scores
+    assert (
+        float(cells(lab.folder / "out/report.csv", "results", "Mean acc.")["mixed"]["value"]) == scores["mean"]["acc"]
+    )
+    written = file.stat().st_mtime_ns
+    study(lab, "--out=out")
+    assert file.stat().st_mtime_ns == written
+    study(lab, "--out=out", settings={"eval.tasks": ["piqa"]})
+    assert list(json.loads(file.read_text())["results"]) == ["piqa"]
+
+
+@needs_mpi
+def test_two_ranks_give_the_same_study(lab):
+    write_study(lab, data={"task": {"pairs": 3, "keys": 4, "values": 4}})
+    study(lab, "--out=alone")
+    assert study(lab, "--out=ranks", ranks=2).stdout.count("lowest") == 1
+    for measure in ("Val. loss", "Recall acc."):
+        one, two = (cells(lab.folder / out / "report.csv", "results", measure) for out in ("alone", "ranks"))
+        for arm in ("plain", "mixed"):
+            assert float(two[arm]["value"]) == pytest.approx(float(one[arm]["value"]), abs=1e-5)
+    assert study(lab, "--out=ranks", settings={"optimizer.lr": 0.5}, ranks=2, code=2).stderr.count("was 0.003") == 1
+
+
+def test_the_sample_of_format_1_is_reported(trainer, root, tmp_path):
+    shutil.copytree(root / "tests/formats/study_v1", tmp_path / "study")
+    trainer("report", "study", cwd=tmp_path)
+    scores = json.loads((tmp_path / "study/only/seed_0/results.json").read_text())
+    row = cells(tmp_path / "report.csv", "results", "Recall acc.")["only"]
+    assert float(row["value"]) == scores["results"]["recall"]["acc"]
+    for file in (tmp_path / "study/only/seed_0/results.json", tmp_path / "study/study.json"):
+        file.write_text(file.read_text().replace('"version": 1', '"version": 2'))
+        error = trainer("report", "study", cwd=tmp_path, code=2).stderr
+        assert file.name in error
+        assert "newer Facet" in error
