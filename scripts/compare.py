@@ -10,7 +10,6 @@ import re
 import subprocess
 import sys
 from dataclasses import dataclass
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -74,9 +73,13 @@ def shape(workload: str, repeats: int) -> list[str]:
     return ["--batch=1", "--context=2048", f"--repeats={repeats}"] + [f"--layer={workload}"] * (workload != "step")
 
 
-@cache
-def facet(workload: str, repeats: int, avx2: bool) -> Measurement:
-    return bench(workload, PAPER_WIDTH, *shape(workload, repeats), avx2=avx2)
+def facet(workload: str, repeats: int) -> Measurement:
+    return bench(workload, PAPER_WIDTH, *shape(workload, repeats))
+
+
+def pytorch(workload: str, mode: str, repeats: int) -> Measurement:
+    command: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats), *MODES[mode]]
+    return measure(f"{workload}, PyTorch {mode}", command)
 
 
 def gemm_gflops(precision: str, avx2: bool) -> float:
@@ -92,9 +95,12 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
 def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> None:
     rows = []
     for workload in workloads:
-        peer: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats)]
-        theirs = {mode: measure(f"{workload}, PyTorch {mode}", [*peer, *MODES[mode]]) for mode in modes}
-        ours = facet(workload, repeats, False)
+        # Facet runs right after the mode that usually wins. Emulated bf16 is far behind, and is timed once.
+        theirs = {mode: pytorch(workload, mode, repeats) for mode in modes[:1]}
+        ours = facet(workload, repeats)
+        for mode in modes[1:]:
+            emulated = "bf16" in mode and ours.report["precision"] != "bf16"
+            theirs[mode] = pytorch(workload, mode, 1 if emulated else repeats)
         mode = min(theirs, key=lambda name: theirs[name].seconds)
         best = theirs[mode]
         rows.append(
@@ -111,18 +117,21 @@ def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> Non
 
 
 def against_gemm(repeats: int) -> None:
-    columns = {"This CPU's best instructions": False}
-    if "avx512" in facet("attention", repeats, False).report["device"]:
-        columns["Forced to AVX2"] = True
-    rows = [[label] for label in ("Large GEMM", *WORKLOADS.values(), "Step of `kda_linsimp`, 24 layers")]
+    """A shared machine's speed drifts, so each workload is held to the mean of the rates just before and after it."""
+    auto = facet("attention", repeats).report
+    columns = {"This CPU's best instructions": False} | ({"Forced to AVX2": True} if "avx512" in auto["device"] else {})
+    runs: dict[str, list[object]] = {label: [PAPER_WIDTH, *shape(name, repeats)] for name, label in WORKLOADS.items()}
+    runs["Step of `kda_linsimp`, 24 layers"] = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1"]
+    rows = {label: [label] for label in runs}
     for avx2 in columns.values():
-        runs = [facet(workload, repeats, avx2) for workload in WORKLOADS]
-        rate = gemm_gflops(runs[0].report["precision"], avx2)
-        runs.append(bench("24 layers", "kda_linsimp.json", "--set=train.recompute=none", "--repeats=1", avx2=avx2))
-        cells = [f"{rate:.0f}"] + [f"{run.gflops:.0f} ({run.gflops / rate:.0%})" for run in runs]
-        for row, cell in zip(rows, cells, strict=True):
-            row.append(cell)
-    print_table(["Executed GFLOP/s", *columns], rows)
+        precision = "fp32" if avx2 else auto["precision"]
+        before = gemm_gflops(precision, avx2)
+        for label, arguments in runs.items():
+            gflops = bench(label, *arguments, avx2=avx2).gflops
+            after = gemm_gflops(precision, avx2)
+            rate, before = (before + after) / 2, after
+            rows[label].append(f"{gflops:.0f} of {rate:.0f}: {gflops / rate:.0%}")
+    print_table(["Executed GFLOP/s, of the large-GEMM rate", *columns], list(rows.values()))
 
 
 def long_context() -> None:

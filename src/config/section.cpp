@@ -129,7 +129,8 @@ std::vector<int64_t> Section::counts(const std::string& key, const std::vector<i
   for (const Json& value : list.is_array() ? list : Json::array({list})) {
     const auto count = as_count(value);
     if (!count || *count < low || *count > high) {
-      fail(key, fmt::format("it must be a list of whole numbers from {} to {}", low, with_commas(high)));
+      fail(key, fmt::format("it must be a list of whole numbers in brackets, such as [0,1], each from {} to {}", low,
+                            with_commas(high)));
     }
     counts.push_back(*count);
   }

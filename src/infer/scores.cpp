@@ -3,6 +3,7 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
+#include "facet/core/checksum.h"
 #include "facet/core/error.h"
 #include "facet/core/text.h"
 
@@ -42,6 +43,16 @@ std::optional<double> Scores::find(const std::string& task, const std::string& m
   return found == scores->metrics.end() ? std::nullopt : std::optional(found->value);
 }
 
+std::string fingerprint_of(const std::vector<PreparedTask>& tasks) {
+  Checksum checksum;
+  for (const PreparedTask& task : tasks) {
+    checksum.update(task.info.name);
+    for (const Question& question : task.questions) checksum.update(std::as_bytes(std::span(&question.gold, 1)));
+    for (const ScoredSpan& span : task.spans) checksum.update(std::as_bytes(std::span(span.tokens)));
+  }
+  return checksum.hex();
+}
+
 Scores scores_of(const ScoreSettings& settings, const std::vector<TaskResult>& results) {
   Scores scores{.settings = settings, .mean = mean_accuracy(results)};
   for (const TaskResult& result : results) {
@@ -59,7 +70,8 @@ std::string scores_json(const Scores& scores) {
                     {"context", settings.context},
                     {"limit", settings.limit ? ScoresJson(*settings.limit) : ScoresJson()},
                     {"precision", settings.precision},
-                    {"bos", settings.bos}}}};
+                    {"bos", settings.bos},
+                    {"questions", settings.questions}}}};
   for (const TaskScores& task : scores.tasks) {
     json["results"][task.name] = json_of(task.metrics);
     json["records"][task.name] = task.records;
@@ -87,7 +99,8 @@ Scores read_scores(const std::filesystem::path& path) try {
                  .step = settings.at("step"),
                  .context = settings.at("context"),
                  .precision = settings.at("precision"),
-                 .bos = settings.at("bos")}};
+                 .bos = settings.at("bos"),
+                 .questions = settings.at("questions")}};
   if (!settings.at("limit").is_null()) scores.settings.limit = settings.at("limit").get<int64_t>();
   for (const auto& [name, metrics] : json.at("results").items()) {
     scores.tasks.push_back({name, json.at("records").at(name), metrics_of(metrics)});

@@ -17,7 +17,31 @@ std::filesystem::path run_folder_of(const Arm& arm, int64_t seed) {
   return std::filesystem::path(arm.folder) / fmt::format("seed_{}", seed);
 }
 
+bool is_run_folder(const std::filesystem::path& folder) {
+  std::error_code ignored;
+  return exists(folder / "config.json", ignored) && exists(folder / "metrics.jsonl", ignored);
+}
+
+std::set<int64_t> seeds_in(const std::filesystem::path& arm_folder) {
+  std::set<int64_t> seeds;
+  std::error_code ignored;
+  for (const auto& entry : std::filesystem::directory_iterator(arm_folder, ignored)) {
+    const std::filesystem::path name = entry.path().filename();
+    const int64_t seed = std::strtoll(name.c_str() + (name.native().find('_') + 1), nullptr, 10);
+    if (name == run_folder_of({}, seed) && is_run_folder(entry.path())) seeds.insert(seed);
+  }
+  return seeds;
+}
+
+std::optional<Scores> scores_in(const std::filesystem::path& run) {
+  // A shell leaves an empty file when the command that was to fill it fails.
+  const std::filesystem::path file = run / kScoresName;
+  return exists(file) && !is_empty(file) ? std::optional(read_scores(file)) : std::nullopt;
+}
+
 void write_study_index(const Study& study, const std::filesystem::path& folder) {
+  if (is_run_folder(folder))
+    throw InputError("{} is the folder of one run; give the study another --out", folder.string());
   Json index{{"format", kStudyFormat},
              {"version", kStudyVersion},
              {"name", study.name},
@@ -53,11 +77,8 @@ StudyIndex read_study_index(const std::filesystem::path& folder) {
   StudyIndex index{root.text("name"), root.text("reference")};
   if (root.choice("convention", "", {"appendix", "executed"}) == "executed")
     index.convention = FlopConvention::kExecuted;
-  for (const std::string& arm : root.texts("folders")) {
-    for (const int64_t seed : root.counts("seeds", {}, 0, INT64_MAX)) {
-      index.runs.push_back(run_folder_of({.folder = arm}, seed).string());
-    }
-  }
+  index.folders = root.texts("folders");
+  index.seeds = root.counts("seeds", {}, 0, INT64_MAX);
   return index;
 }
 

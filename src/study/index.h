@@ -1,9 +1,12 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
+#include "facet/infer/scores.h"
 #include "facet/study/study.h"
 
 namespace facet {
@@ -12,17 +15,26 @@ inline constexpr int kStudyVersion = 1;
 inline constexpr const char* kStudyIndexName = "study.json";
 inline constexpr const char* kScoresName = "results.json";
 
-// A study folder's study.json: which runs belong to it. Every fact about a run is in the run's own folder.
+// A study folder's study.json: its latest plan. Every fact about a run is in the run's own folder, ARM/seed_N.
 struct StudyIndex {
   std::string name;
   std::string reference;
   FlopConvention convention = FlopConvention::kAppendix;
-  std::vector<std::string> runs;  // Relative to the folder, arm by arm. They need not exist yet.
+  std::vector<std::string> folders;  // Of its arms.
+  std::vector<int64_t> seeds;
 };
 
 std::filesystem::path run_folder_of(const Arm& arm, int64_t seed);
 
-// Throws InputError if the folder has a study.json that is something else.
+bool is_run_folder(const std::filesystem::path& folder);
+
+// The seeds whose runs have started in an arm's folder.
+std::set<int64_t> seeds_in(const std::filesystem::path& arm_folder);
+
+// A run's results.json, unless that is missing or empty. Throws InputError.
+std::optional<Scores> scores_in(const std::filesystem::path& run);
+
+// Throws InputError if the folder is a run's, or has a study.json that is something else.
 void write_study_index(const Study& study, const std::filesystem::path& folder);
 
 bool is_study_folder(const std::filesystem::path& folder);

@@ -26,6 +26,7 @@ struct ArmEntry {
   bool sets(const char* section, const char* key) const {
     return changes.contains(section) && changes[section].contains(key);
   }
+  bool sets_length() const { return sets("train", "tokens") || sets("train", "steps"); }
 };
 
 // The sections of a config that a study, or one of its arms, lays over a layout's own.
@@ -125,6 +126,40 @@ struct StudyFile {
   }
 };
 
+// A --set that every arm overrides would do nothing, and a trial meant to take minutes would take days.
+void refuse_shadowed_overrides(const StudyFile& file) {
+  const Json leaves = file.changes.flatten();
+  for (const auto& leaf : leaves.items()) {
+    const Json::json_pointer pointer(leaf.key());
+    std::string key = leaf.key().substr(std::min<size_t>(1, leaf.key().size()));
+    std::ranges::replace(key, '/', '.');
+    const bool length = key == "train.tokens" || key == "train.steps";
+    const auto shadows = [&](const ArmEntry& arm) {
+      return length ? arm.sets_length() : arm.changes.contains(pointer);
+    };
+    if (file.document.origin(key).starts_with("--set ") && std::ranges::all_of(file.arms, shadows)) {
+      throw InputError("{} would do nothing, as every arm of {} has its own; set arms.NAME.{} for each",
+                       file.document.origin(key), file.document.source(), key);
+    }
+  }
+}
+
+// The width that is nearest to the reference's parameters, which may be the layout's own.
+int64_t matched_width(Config config, int64_t parameters, int64_t multiple) {
+  const auto miss = [&] { return std::abs(own_budget(config, FlopConvention::kAppendix).parameters - parameters); };
+  const int64_t own_width = config.model.ffn_width;
+  const int64_t own_miss = miss();
+  config.model.ffn_width = matching_ffn_width(config.model, parameters, multiple);
+  const int64_t width = own_miss <= miss() ? own_width : config.model.ffn_width;
+  if (std::min(own_miss, miss()) > parameters / 20) {
+    log_warning(
+        "no multiple of {} as SwiGLU width brings {} within 5% of the reference's parameters; lower width_multiple, or "
+        "change its mixers",
+        multiple, config.name);
+  }
+  return width;
+}
+
 void plan_arms(const StudyFile& file, const MixerKinds& kinds, Study& study) {
   const Config reference_config = file.config_of(file.arms[study.reference], {}, kinds);
   const Budget reference = own_budget(reference_config, study.convention);
@@ -132,12 +167,12 @@ void plan_arms(const StudyFile& file, const MixerKinds& kinds, Study& study) {
   const int64_t tokens = Json::parse(reference_config.resolved)["train"].value("tokens", reference.tokens);
   for (const ArmEntry& entry : file.arms) {
     const bool is_reference = study.arms.size() == study.reference;
-    const bool own_tokens = entry.sets("train", "tokens") || entry.sets("train", "steps");
+    const bool own_tokens = entry.sets_length();
     // One step stands in for a layout's own length, which the budget replaces.
     Config config = file.config_of(
         entry, own_tokens ? std::vector<std::string>{} : std::vector<std::string>{"train.steps=1"}, kinds);
     const bool matched = file.width_multiple && !is_reference && !entry.sets("model", "ffn_width");
-    if (matched) config.model.ffn_width = matching_ffn_width(config.model, reference.parameters, *file.width_multiple);
+    if (matched) config.model.ffn_width = matched_width(config, reference.parameters, *file.width_multiple);
 
     std::vector<std::string> settled{fmt::format("model.ffn_width={}", config.model.ffn_width)};
     if (!own_tokens && study.equal_flops) {
@@ -147,13 +182,8 @@ void plan_arms(const StudyFile& file, const MixerKinds& kinds, Study& study) {
       settled.push_back(fmt::format("train.tokens={}", tokens));
     }
     config = file.config_of(entry, settled, kinds);
-    const Budget budget = own_budget(config, study.convention);
-    if (matched &&
-        std::abs(static_cast<double>(budget.parameters) / static_cast<double>(reference.parameters) - 1) > 0.05) {
-      log_warning("{} is over 5% from the reference's parameters at any SwiGLU width; lower width_multiple",
-                  entry.name);
-    }
-    study.arms.push_back({config, folder_name(entry.name), budget, own_tokens && !is_reference});
+    study.arms.push_back(
+        {config, folder_name(entry.name), own_budget(config, study.convention), own_tokens && !is_reference});
   }
 }
 
@@ -179,6 +209,7 @@ Study load_study(const std::string& name, const std::vector<std::string>& overri
   study.benchmarks = read_benchmarks(root);
   file.changes = take_config_sections(root, given);
   state.refuse_unknown_keys();
+  refuse_shadowed_overrides(file);
   plan_arms(file, kinds, study);
   return study;
 }

@@ -1,6 +1,10 @@
 // Trains and scores the runs of a study. All its progress is in the run folders, so it can be killed at any moment.
 
+#include <fmt/ranges.h>
+
 #include <map>
+#include <set>
+#include <sstream>
 
 #include "facet/core/error.h"
 #include "facet/core/files.h"
@@ -45,6 +49,8 @@ class Examiner {
 
     std::optional<Runner> runner;
     ScoreSettings settings = settings_of(config);
+    if (exists(run / kScoresName))
+      log_info("{} is of other settings, so the run is scored again", (run / kScoresName).string());
     ranks_.beat("loading a model");
     ranks_.together([&] {
       const Checkpoint checkpoint = open_checkpoint(checkpoint_directory(run, settings.step));
@@ -82,23 +88,19 @@ class Examiner {
   Key key_of(const Config& config) const { return {config.data.tokenizer, context_of(config)}; }
 
   ScoreSettings settings_of(const Config& config) const {
-    return {.step = config.train.steps,
-            .context = context_of(config),
-            .limit = study_.benchmarks && !config.data.task ? study_.benchmarks->selection.limit : std::nullopt};
+    ScoreSettings settings{.step = config.train.steps, .context = context_of(config)};
+    if (config.data.task) return settings;
+    settings.limit = study_.benchmarks->selection.limit;
+    settings.questions = fingerprint_of(tasks_.at(key_of(config)));
+    return settings;
   }
 
   bool is_scored(const Config& config, const std::filesystem::path& run) const {
-    if (!exists(run / kScoresName)) return false;
-    const Scores old = read_scores(run / kScoresName);
-    if (old.settings.step != config.train.steps || old.settings.context != context_of(config)) return false;
-    if (config.data.task) {
-      return !old.tasks.empty() && old.tasks[0].records == config.task_validation_sequences();
-    }
-    return old.settings.bos && std::ranges::equal(old.tasks, tasks_.at(key_of(config)),
-                                                  [](const TaskScores& had, const PreparedTask& task) {
-                                                    return had.name == task.info.name &&
-                                                           had.records == std::ssize(task.questions);
-                                                  });
+    const std::optional<Scores> old = scores_in(run);
+    const ScoreSettings wanted = settings_of(config);
+    return old && old->settings.step == wanted.step && old->settings.context == wanted.context &&
+           old->settings.questions == wanted.questions &&
+           (!config.data.task || (!old->tasks.empty() && old->tasks[0].records == config.task_validation_sequences()));
   }
 
   const Study& study_;
@@ -110,14 +112,16 @@ class Examiner {
 void check_arms(const Study& study, const std::filesystem::path& out, Examiner& examiner, Ranks& ranks) {
   for (const Arm& arm : study.arms) {
     try {
-      for (const int64_t seed : study.seeds) {
-        const std::filesystem::path run = out / run_folder_of(arm, seed);
-        const bool started = ranks.from_leader(list_checkpoints(run).empty() ? "" : "yes") == "yes";
-        if (started || seed == study.seeds.front()) check_run(with_seed(arm, seed), run, ranks);
-      }
+      // The report takes in every seed that the folder has, so those that this study does not list must agree too.
+      std::set<int64_t> seeds{study.seeds.front()};
+      std::istringstream started(ranks.from_leader(fmt::format("{}", fmt::join(seeds_in(out / arm.folder), " "))));
+      for (int64_t seed = 0; started >> seed;) seeds.insert(seed);
+      for (const int64_t seed : seeds) check_run(with_seed(arm, seed), out / run_folder_of(arm, seed), ranks);
       ranks.together([&] { examiner.prepare(arm.config); });
     } catch (const InputError& error) {
-      throw InputError("{}, arm {}: {}", study.source, arm.config.name, error.what());
+      const bool branch = std::string_view(error.what()).find("--branch-from") != std::string_view::npos;
+      throw InputError("{}, arm {}: {}{}", study.source, arm.config.name, error.what(),
+                       branch ? "\nA study does not branch, so for it a new --out is enough." : "");
     }
   }
 }
@@ -138,13 +142,19 @@ StudyResult run_study(const Study& study, const StudyOptions& options, Ranks& ra
   StudyResult result;
   for (const int64_t seed : study.seeds) {
     for (const Arm& arm : study.arms) {
-      log_info("run {} of {}: {}, seed {}", result.finished_runs + 1, study.arms.size() * study.seeds.size(),
-               arm.config.name, seed);
+      const std::string name = fmt::format("{} with seed {}", arm.config.name, seed);
+      log_info("run {} of {}: {}", result.finished_runs + std::ssize(result.diverged) + 1,
+               study.arms.size() * study.seeds.size(), name);
       const Config config = with_seed(arm, seed);
       const std::filesystem::path run = options.out / run_folder_of(arm, seed);
-      const TrainResult trained = train(config, {.out = run, .time_limit = time_left()}, ranks);
+      const TrainResult trained = train(config, {.out = run, .time_limit = time_left(), .may_diverge = true}, ranks);
       result.interruption = trained.interruption;
       if (!result.interruption.empty()) return result;
+      if (!trained.divergence.empty()) {
+        log_warning("{}: {}", name, trained.divergence);
+        result.diverged.push_back(name);
+        continue;
+      }
       examiner.score(config, run);
       ++result.finished_runs;
     }

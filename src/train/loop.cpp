@@ -107,14 +107,12 @@ std::optional<StepMetrics> TrainingLoop::take_step() {
 void TrainingLoop::require_finite(const char* what, double value, int64_t step) {
   if (std::isfinite(value)) return;
   progress_.clear();
-  run_.ranks.together([&] {
-    const std::vector<std::filesystem::path> saved = list_checkpoints(run_.options.out);
-    throw Error(
-        "the {} of step {} is non-finite ({}), so training stopped and {}; try a lower optimizer.lr or a "
-        "longer schedule.warmup",
-        what, step, value,
-        saved.empty() ? "nothing was saved" : "the last good checkpoint is still " + saved.front().string());
-  });
+  const std::vector<std::filesystem::path> saved = list_checkpoints(run_.options.out);
+  throw Divergence(
+      "the {} of step {} is non-finite ({}), so training stopped and {}; try a lower optimizer.lr or a "
+      "longer schedule.warmup",
+      what, step, value,
+      saved.empty() ? "nothing was saved" : "the last good checkpoint is still " + saved.front().string());
 }
 
 double TrainingLoop::validate() {

@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 
+#include "facet/core/error.h"
 #include "facet/core/progress.h"
 #include "facet/train/train.h"
 #include "train/run_data.h"
@@ -10,6 +11,12 @@
 #include "train/stopwatch.h"
 
 namespace facet {
+
+// A loss or gradient is not finite. Every rank throws it at the same step.
+class Divergence : public Error {
+ public:
+  using Error::Error;
+};
 
 // A run that is ready for its next step.
 struct ReadyRun {

@@ -189,21 +189,28 @@ TrainResult train(const Config& config, const TrainOptions& options, Ranks& rank
     fill_state(stepper, config, start, ranks);
     const std::string config_text = config_with_choices(config, execution);
     if (folder) folder->begin(start, config_text);
-    result = TrainingLoop(
-                 {.config = config,
-                  .options = options,
-                  .ranks = ranks,
-                  .stepper = stepper,
-                  .data = *data,
-                  .folder = folder ? &*folder : nullptr,
-                  .schedule = schedule,
-                  .execution = {engine.device().info().kind, size, execution},
-                  .config_text = config_text,
-                  .step = step,
-                  .saved = resumes,
-                  .flops_per_token = flops_per_token(engine.model(), config.train.context, FlopConvention::kExecuted),
-                  .since_start = since_start})
-                 .run();
+    try {
+      result = TrainingLoop(
+                   {.config = config,
+                    .options = options,
+                    .ranks = ranks,
+                    .stepper = stepper,
+                    .data = *data,
+                    .folder = folder ? &*folder : nullptr,
+                    .schedule = schedule,
+                    .execution = {engine.device().info().kind, size, execution},
+                    .config_text = config_text,
+                    .step = step,
+                    .saved = resumes,
+                    .flops_per_token = flops_per_token(engine.model(), config.train.context, FlopConvention::kExecuted),
+                    .since_start = since_start})
+                   .run();
+    } catch (const Divergence& error) {
+      result.divergence = error.what();
+    }
+  });
+  ranks.together([&] {
+    if (!result.divergence.empty() && !options.may_diverge) throw Error("{}", result.divergence);
   });
   return result;
 }

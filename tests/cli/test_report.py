@@ -77,6 +77,8 @@ def test_unlike_and_unfinished_runs_are_not_averaged(trainer, tmp_path):
     assert {name: row["value"] for name, row in rows.items()} == {"same (runs/a)": "3", "same (runs/b)": "2"}
     assert "seed 2 (step 6 of 10)" in summary
     assert "differ in model.vocab_size" in summary
+    assert "tokens equal and parameters equal" in summary
+    assert "not a comparison at equal FLOPs" in summary
 
 
 def test_a_run_without_a_step_is_reported(trainer, tmp_path):

@@ -144,6 +144,35 @@ def test_a_study_can_grow_but_not_change(lab):
     assert cells(lab.folder / "out/report.csv", "results", "Val. loss")["plain"]["seeds"] == "2"
 
 
+def test_seeds_added_later_join_their_arms_even_if_the_data_has_moved(lab):
+    write_study(lab, seeds=[0])
+    study(lab, "--out=out")
+    assert "was 0.003" in study(lab, "--out=out", settings={"seeds": 1, "optimizer.lr": 0.5}, code=2).stderr
+    study(lab, "--out=out", settings={"seeds": 1, "data.train": "./train_*.bin"})
+    rows = cells(lab.folder / "out/report.csv", "results", "Val. loss")
+    assert {name: row["seeds"] for name, row in rows.items()} == {"plain": "2", "mixed": "2"}
+    assert "folder of one run" in study(lab, "--out=out/plain/seed_0", code=2).stderr
+
+
+@pytest.mark.parametrize("ranks", [0, pytest.param(2, marks=needs_mpi)])
+def test_an_arm_that_diverges_does_not_stop_the_others(lab, ranks):
+    write_study(lab)
+    result = study(lab, "--out=out", settings={"arms.plain.optimizer.lr": 1e30}, ranks=ranks, code=1)
+    assert result.stderr.count("missing from the report: plain with seed 0; plain with seed 5") == 1
+    assert list(cells(lab.folder / "out/report.csv", "results", "Val. loss")) == ["mixed"]
+
+
+def test_an_override_that_would_do_nothing_is_refused(trainer):
+    error = trainer("study", "--config=studies/web_2k", "--set=train.steps=5", "--dry-run", code=2).stderr
+    assert "set arms.NAME.train.steps" in error
+
+
+def test_an_arm_with_the_references_model_keeps_its_width(lab):
+    write_study(lab, arms={"a": {"config": "lab"}, "b": {"config": "lab", "optimizer": {"lr": 1}}}, width_multiple=64)
+    plan = planned(study(lab, "--dry-run").stdout)
+    assert plan["a"] == plan["b"]
+
+
 def test_benchmarks_are_those_of_eval_and_are_scored_once(lab, little_run):
     for name, records in RECORDS.items():
         (lab.folder / f"{name}.jsonl").write_text("".join(json.dumps(record) + "\n" for record in records))
@@ -168,6 +197,12 @@ def test_benchmarks_are_those_of_eval_and_are_scored_once(lab, little_run):
     assert file.stat().st_mtime_ns == written
     study(lab, "--out=out", settings={"eval.tasks": ["piqa"]})
     assert list(json.loads(file.read_text())["results"]) == ["piqa"]
+    (lab.folder / "piqa.jsonl").write_text((lab.folder / "piqa.jsonl").read_text().replace('"label": 1', '"label": 0'))
+    assert "scored again" in study(lab, "--out=out", settings={"eval.tasks": ["piqa"]}).stderr
+    file.write_text(json.dumps(scores))
+    assert "scored on different" in lab.trainer("report", "out", cwd=lab.folder).stdout
+    file.write_text("")
+    assert "with a loss only: mixed" in lab.trainer("report", "out", cwd=lab.folder).stdout
 
 
 @needs_mpi

@@ -86,6 +86,7 @@ void run_benchmarks(const EvalArguments& arguments, ScoreSettings settings, Rank
     }
     runner.emplace(model.config, &model.weights, ranks.place().local_rank);
     settings.context = context;
+    settings.questions = fingerprint_of(tasks);
     settings.precision = name_of(runner->dtype());
     log_info("Scoring {} at context {} in {} on {}", model.directory.string(), context, name_of(runner->dtype()),
              runner->device().info().name);

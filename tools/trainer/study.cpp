@@ -1,5 +1,7 @@
 #include "facet/study/study.h"
 
+#include <fmt/ranges.h>
+
 #include "commands.h"
 #include "facet/core/error.h"
 #include "facet/core/log.h"
@@ -13,6 +15,17 @@ struct StudyArguments {
   JobArguments job;
   bool dry_run = false;
 };
+
+void print_study_outcome(const Study& study, const StudyOptions& options, const StudyResult& result) {
+  if (!result.interruption.empty()) {
+    log_info("stopped by {} with {} of {} runs done; the same command resumes", result.interruption,
+             result.finished_runs, study.arms.size() * study.seeds.size());
+    return;
+  }
+  fmt::print("{}", write_report({.inputs = {options.out}, .out = options.out / "report.html"}));
+  if (result.diverged.empty()) return;
+  throw Error("these runs diverged, and are missing from the report: {}", fmt::join(result.diverged, "; "));
+}
 
 void run_study_command(const StudyArguments& arguments, Ranks& ranks) {
   Study study;
@@ -30,13 +43,9 @@ void run_study_command(const StudyArguments& arguments, Ranks& ranks) {
   }
   log_info("{}", describe_study(study));
   const StudyResult result = run_study(study, options, ranks);
-  if (!ranks.place().leads()) return;
-  if (!result.interruption.empty()) {
-    log_info("stopped by {} with {} of {} runs done; the same command resumes", result.interruption,
-             result.finished_runs, study.arms.size() * study.seeds.size());
-    return;
-  }
-  fmt::print("{}", write_report({.inputs = {options.out}, .out = options.out / "report.html"}));
+  ranks.together([&] {
+    if (ranks.place().leads()) print_study_outcome(study, options, result);
+  });
 }
 
 }  // namespace

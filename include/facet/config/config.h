@@ -108,8 +108,10 @@ struct Config {
 
   // How many of a sequence's targets count towards the loss.
   int64_t scored_per_sequence() const { return data.task ? data.task.answers(train.context) : train.context; }
-  // How many sequences of a data.task are scored.
-  int64_t task_validation_sequences() const { return std::max<int64_t>(train.val_tokens / train.context, 1); }
+  // How many sequences of a data.task are scored, also for a run that did not validate.
+  int64_t task_validation_sequences() const {
+    return train.val_tokens == 0 ? 1000 : std::max<int64_t>(train.val_tokens / train.context, 1);
+  }
 };
 
 inline constexpr int64_t kMaxContext = 1 << 24;

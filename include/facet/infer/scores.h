@@ -34,6 +34,7 @@ struct ScoreSettings {
   std::optional<int64_t> limit;
   std::string precision;
   bool bos = true;
+  std::string questions;  // See fingerprint_of(). Empty for a synthetic task.
 };
 
 // What `trainer eval --json` prints, and a run's results.json holds.
@@ -45,6 +46,9 @@ struct Scores {
 
   std::optional<double> find(const std::string& task, const std::string& metric) const;
 };
+
+// A checksum of the tasks' tokens and right answers.
+std::string fingerprint_of(const std::vector<PreparedTask>& tasks);
 
 Scores scores_of(const ScoreSettings& settings, const std::vector<TaskResult>& results);
 

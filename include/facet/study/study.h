@@ -52,7 +52,8 @@ struct StudyOptions {
 
 struct StudyResult {
   int64_t finished_runs = 0;
-  std::string interruption;  // Empty if every run is trained and scored.
+  std::string interruption;           // Empty if every run had its turn.
+  std::vector<std::string> diverged;  // Such runs are left unfinished, and the others go on.
 };
 
 // Trains and scores whatever the folder lacks, one run at a time and seed by seed. Every rank calls it.

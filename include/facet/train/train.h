@@ -15,6 +15,7 @@ struct TrainOptions {
   std::filesystem::path branch_from;  // Optional: another run's stable checkpoint, used while `out` has none.
   std::optional<int64_t> stop_after;  // A step.
   std::optional<double> time_limit;   // In seconds from the call.
+  bool may_diverge = false;           // A non-finite loss or gradient is then a result, and not an Error.
 };
 
 // One line of metrics.jsonl.
@@ -32,6 +33,7 @@ struct TrainResult {
   int64_t step = 0;                  // The run's last step, whenever it was taken.
   bool finished = false;             // That is the last step of the schedule.
   std::string interruption;          // The signal or limit that asked it to stop, even in its last step.
+  std::string divergence;            // What was not finite, if anything was. The other members are then unset.
   std::optional<StepMetrics> last;   // Absent if this call took no step.
   std::filesystem::path checkpoint;  // Of `step`, unless that is 0.
 };

@@ -110,7 +110,7 @@ std::string curves_section(const Comparison& comparison) {
     for (const LineChart& chart : loss_charts(comparison, curve, label)) charts += draw(chart) + "\n";
   }
   return html_section("curves", "Loss against tokens, FLOPs and time",
-                      "Lines are means over seeds, and bands span the runs. The axes leave out the steep first fifth. "
+                      "Lines are means over seeds, and bands span the runs. The steep start is cut off. "
                       "Training loss is averaged over hundredths of a run.",
                       fmt::format(R"(<div class="legend">{}</div><div class="charts">{}</div>)", legend, charts));
 }

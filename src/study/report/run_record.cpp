@@ -68,13 +68,11 @@ RunRecord read_run(const std::filesystem::path& folder) {
   const std::filesystem::path config = folder / "config.json";
   RunRecord run{folder, parse_config(read_text_file(config, kMaxConfigBytes), config.string(), {}, mixer_kinds())};
   read_metrics(folder / "metrics.jsonl", run);
-  if (!run.finished() || !exists(folder / kScoresName)) return run;
-  Scores scores = read_scores(folder / kScoresName);
-  if (scores.settings.step == run.step) {
-    run.scores = std::move(scores);
-  } else {
-    log_warning("{} is of step {}, not {}, and is left out", (folder / kScoresName).string(), scores.settings.step,
+  if (run.finished()) run.scores = scores_in(folder);
+  if (run.scores && run.scores->settings.step != run.step) {
+    log_warning("{} is of step {}, not {}, and is left out", (folder / kScoresName).string(), run.scores->settings.step,
                 run.step);
+    run.scores.reset();
   }
   return run;
 }

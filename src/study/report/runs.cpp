@@ -7,7 +7,7 @@
 
 #include "facet/core/error.h"
 #include "study/index.h"
-#include "train/resume.h"
+#include "study/report/cautions.h"
 
 namespace facet {
 namespace {
@@ -16,60 +16,70 @@ namespace fs = std::filesystem;
 
 constexpr int kMaxSearchDepth = 3;
 
+struct FoundRun {
+  fs::path folder;
+  fs::path arm;  // Empty outside a study.
+};
+
 struct FoundRuns {
-  std::vector<fs::path> folders;
+  std::vector<FoundRun> runs;
   std::set<fs::path> seen;
   std::vector<StudyIndex> studies;
   int64_t not_started = 0;
+
+  void add(FoundRun run) {
+    if (seen.insert(canonical(run.folder)).second) runs.push_back(std::move(run));
+  }
 };
 
-bool is_run_folder(const fs::path& folder) {
+std::set<fs::path> children_of(const fs::path& folder) {
   std::error_code ignored;
-  return exists(folder / "config.json", ignored) && exists(folder / "metrics.jsonl", ignored);
+  return {fs::directory_iterator(folder, ignored), fs::directory_iterator()};
+}
+
+// Its planned arms in order, then any that an earlier plan left.
+bool find_study_runs(const fs::path& folder, FoundRuns& found) {
+  const StudyIndex& study = found.studies.emplace_back(read_study_index(folder));
+  std::vector<fs::path> arms;
+  for (const std::string& name : study.folders) {
+    const std::set<int64_t> started = seeds_in(arms.emplace_back(folder / name));
+    found.not_started += std::ranges::count_if(study.seeds, [&](int64_t seed) { return !started.contains(seed); });
+  }
+  std::ranges::copy(children_of(folder), std::back_inserter(arms));
+  bool any = false;
+  for (const fs::path& arm : arms) {
+    for (const int64_t seed : seeds_in(arm)) {
+      found.add({arm / run_folder_of({}, seed), arm});
+      any = true;
+    }
+  }
+  return any;
 }
 
 // Returns whether there is a run at or below `path`.
 bool find_runs(const fs::path& path, int depth, FoundRuns& found) {
   if (is_run_folder(path)) {
-    if (found.seen.insert(canonical(path)).second) found.folders.push_back(path);
+    found.add({path});
     return true;
   }
+  if (is_study_folder(path)) return find_study_runs(path, found);
   bool any = false;
-  if (is_study_folder(path)) {
-    for (const std::string& run : found.studies.emplace_back(read_study_index(path)).runs) {
-      if (is_run_folder(path / run)) {
-        any = find_runs(path / run, 0, found);
-      } else {
-        ++found.not_started;
-      }
-    }
-    return any;
-  }
-  std::error_code ignored;
-  if (depth == 0) return false;
-  for (const fs::path& child : std::set<fs::path>(fs::directory_iterator(path, ignored), {})) {
-    any = find_runs(child, depth - 1, found) || any;
-  }
+  if (depth == 0) return any;
+  for (const fs::path& child : children_of(path)) any = find_runs(child, depth - 1, found) || any;
   return any;
 }
 
-// The keys at which two runs differ, apart from the seed and the keys that only say how a run was executed.
-std::set<std::string> substantial_differences(const Config& a, const Config& b) {
-  static const std::set<std::string> kIncidental{
-      "train.seed",   "train.device",           "train.micro_batch",      "train.recompute", "train.val_every",
-      "train.tokens", "train.checkpoint_every", "train.keep_checkpoints", "train.steps"};
-  std::set<std::string> keys;
-  for (const auto& [key, change] : config_differences(a.resolved, b.resolved)) {
-    if (!kIncidental.contains(key)) keys.insert(key);
-  }
-  if (a.train.steps != b.train.steps) keys.insert("train.steps");
-  return keys;
-}
-
-void add_to_layout(RunRecord run, Comparison& comparison) {
+// A study has checked that the runs of an arm agree, though their data may have moved.
+void add_to_layout(const FoundRun& found, Comparison& comparison) {
+  RunRecord run = read_run(found.folder);
+  const auto in_arm = [&](const RunRecord& other) {
+    return !found.arm.empty() && other.folder.parent_path() == found.arm;
+  };
+  const auto same_seed = [&](const RunRecord& other) { return other.config.train.seed == run.config.train.seed; };
   for (Layout& layout : comparison.layouts) {
-    const auto same_seed = [&](const RunRecord& other) { return other.config.train.seed == run.config.train.seed; };
-    if (substantial_differences(layout.config(), run.config).empty() && std::ranges::none_of(layout.runs, same_seed)) {
+    const bool alike =
+        std::ranges::any_of(layout.runs, in_arm) || substantial_differences(layout.config(), run.config).empty();
+    if (alike && std::ranges::none_of(layout.runs, same_seed)) {
       layout.runs.push_back(std::move(run));
       return;
     }
@@ -86,48 +96,18 @@ void name_layouts(std::vector<Layout>& layouts) {
   }
 }
 
-size_t find_reference(const std::vector<Layout>& layouts, const std::string& name, bool required) {
+void choose_reference(const std::string& asked, const std::string& planned, Comparison& comparison) {
+  const std::string& name = asked.empty() ? planned : asked;
   std::vector<std::string> names;
-  for (const Layout& layout : layouts) {
-    if (layout.name == name || layout.config().name == name) return names.size();
+  for (const Layout& layout : comparison.layouts) {
+    if (name.empty() || layout.name == name || layout.config().name == name) {
+      comparison.reference = names.size();
+      return;
+    }
     names.push_back(layout.name);
   }
-  if (required) throw InputError("--reference is {}; choose one of {}", name, fmt::join(names, ", "));
-  return 0;
-}
-
-void add_cautions(Comparison& comparison) {
-  const Layout& reference = comparison.layouts[comparison.reference];
-  std::set<std::string> keys;
-  std::vector<std::string> unfinished;
-  std::map<std::string, std::set<int64_t>> records;
-  for (const Layout& layout : comparison.layouts) {
-    for (const std::string& key : substantial_differences(reference.config(), layout.config())) {
-      if (key.starts_with("data.") || key == "train.context" || key == "train.val_tokens" ||
-          key == "model.vocab_size") {
-        keys.insert(key);
-      }
-    }
-    for (const RunRecord& run : layout.runs) {
-      if (!run.finished()) {
-        unfinished.push_back(fmt::format("{} with seed {} (step {} of {})", layout.name, run.config.train.seed,
-                                         run.step, run.config.train.steps));
-      }
-      if (!run.scores) continue;
-      for (const TaskScores& task : run.scores->tasks) records[task.name].insert(task.records);
-    }
-  }
-  std::vector<std::string>& cautions = comparison.cautions;
-  if (!keys.empty()) {
-    cautions.push_back(
-        fmt::format("The layouts differ in {}, so their losses may not be comparable.", fmt::join(keys, ", ")));
-  }
-  if (std::ranges::any_of(records, [](const auto& task) { return task.second.size() > 1; })) {
-    cautions.emplace_back("The runs were scored on different numbers of records.");
-  }
-  if (!unfinished.empty()) {
-    cautions.push_back(fmt::format("Unfinished, and so left out of the results: {}.", fmt::join(unfinished, "; ")));
-  }
+  if (!asked.empty()) throw InputError("--reference is {}; choose one of {}", name, fmt::join(names, ", "));
+  comparison.cautions.push_back(fmt::format("The reference, {}, has no run, so {} stands in.", name, names.front()));
 }
 
 }  // namespace
@@ -152,11 +132,10 @@ Comparison gather_runs(const ReportOptions& options) {
   }
   const StudyIndex study = found.studies.empty() ? StudyIndex{} : found.studies.front();
   Comparison comparison{found.studies.size() == 1 ? study.name : "Runs", study.convention};
-  for (const fs::path& folder : found.folders) add_to_layout(read_run(folder), comparison);
+  for (const FoundRun& run : found.runs) add_to_layout(run, comparison);
   name_layouts(comparison.layouts);
   if (found.studies.empty() && comparison.layouts.size() == 1) comparison.title = comparison.layouts.front().name;
-  const bool asked = !options.reference.empty();
-  comparison.reference = find_reference(comparison.layouts, asked ? options.reference : study.reference, asked);
+  choose_reference(options.reference, study.reference, comparison);
   add_cautions(comparison);
   if (found.not_started > 0)
     comparison.cautions.push_back(fmt::format("Planned runs not yet started: {}.", found.not_started));

@@ -100,13 +100,15 @@ std::string series_classes(size_t layout) {
 
 std::string draw(const LineChart& chart) {
   constexpr double kHeight = 280, kLeft = 46, kRight = kChartWidth - 14, kTop = 24, kBottom = kHeight - 42;
-  constexpr double kSteepShare = 0.2;
+  constexpr size_t kSteepParts = 5;
   double x_high = 0, y_low = INFINITY, y_high = -INFINITY;
   for (const Series& series : chart.series) {
+    size_t steep = series.points.size() / kSteepParts;
     for (const ChartPoint& point : series.points) {
       x_high = std::max(x_high, point.x);
       y_low = std::min(y_low, point.low);
-      if (point.x >= kSteepShare * series.points.back().x) y_high = std::max(y_high, point.high);
+      if (steep == 0) y_high = std::max(y_high, point.high);
+      if (steep > 0) --steep;
     }
   }
   const Axis x{0, x_high > 0 ? 1.02 * x_high : 1, kLeft, kRight};

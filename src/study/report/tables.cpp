@@ -6,6 +6,7 @@
 #include <set>
 
 #include "facet/core/format.h"
+#include "study/report/cautions.h"
 
 namespace facet {
 namespace {
@@ -131,8 +132,9 @@ Table measured(Table table, const std::vector<Column>& columns, const Comparison
     cells.reserve(table.rows.size());
     for (const TableRow& row : table.rows)
       cells.push_back(measured_cell(column, comparison.layouts[row.layout], against));
-    if (std::ranges::all_of(cells, [](const Cell& cell) { return cell.text.empty(); })) continue;
-    if (against == nullptr && column.better != Better::kNeither && cells.size() > 1) mark_best(cells, column.better);
+    const auto filled = std::ranges::count_if(cells, [](const Cell& cell) { return !cell.text.empty(); });
+    if (filled == 0) continue;
+    if (against == nullptr && column.better != Better::kNeither && filled > 1) mark_best(cells, column.better);
     const bool arrow = column.better != Better::kNeither;
     table.columns.push_back(column.name);
     table.hints.emplace_back(!arrow ? "" : column.better == Better::kLower ? " ↓" : " ↑");
@@ -150,11 +152,24 @@ Cell tokens_cell(const Layout& layout) {
   return exact_cell(tokens, human_count(tokens));
 }
 
+std::string describe_scoring(const Comparison& comparison) {
+  for (const Layout& layout : comparison.layouts) {
+    for (const RunRecord& run : layout.runs) {
+      if (!run.scores) continue;
+      const std::optional<int64_t>& limit = run.scores->settings.limit;
+      return fmt::format(" Tasks are scored at context {}{}.", run.scores->settings.context,
+                         limit ? fmt::format(", on at most {} records each", with_commas(*limit)) : "");
+    }
+  }
+  return "";
+}
+
 Table results_table(const Comparison& comparison) {
   Table table = measured({"results", "Results",
                           "Means over seeds, ± half a 95% Student interval. The best mean is bold, though it may "
                           "lead by less than the noise."},
                          headline_columns(), comparison);
+  table.note += describe_scoring(comparison);
   table.columns.insert(table.columns.begin(), "Tokens");
   table.hints.insert(table.hints.begin(), "");
   for (TableRow& row : table.rows) row.cells.insert(row.cells.begin(), tokens_cell(comparison.layouts[row.layout]));
@@ -264,6 +279,7 @@ std::vector<std::string> make_findings(const Comparison& comparison) {
     if (others.contains(verdict))
       findings.push_back(fmt::format(fmt::runtime(sentence), fmt::join(others[verdict], ", ")));
   }
+  if (comparison.layouts.size() > 1) findings.push_back(describe_budgets(comparison));
   return findings;
 }
 
