@@ -15,8 +15,9 @@ struct LeftFactor {
 
 inline LeftFactor transposed(const Matrix& a) { return {a.data, 1, a.stride}; }
 
-// Six rows of this many vectors leave just enough of the 32 or 16 registers for a row of b and a broadcast.
-constexpr int kTileVectors = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64 ? 4 : 2;
+// The widest tile is 6 rows of 4 vectors with 32 registers, and 4 rows of 3 with 16. Each leaves just enough for a row
+// of b and a broadcast, and takes the fewest loads for each multiply-add.
+constexpr int kTileVectors = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64 ? 4 : 3;
 // The rows of b that are used together fill about half of a first-level cache.
 constexpr int64_t kPanelDepth = 5120 / (kTileVectors * kLanes);
 
@@ -52,8 +53,10 @@ HWY_NOINLINE void multiply_tiles(const Panel& panel, Range rows) {
     }
     const float* a = panel.a.data + row * row_step;
     const float* b = panel.b.data;
-    const float* const b_end = panel.b[panel.b.rows];
-    do {
+#if HWY_TARGET == HWY_AVX2  // With narrow vectors, the loop's own instructions would crowd out the multiply-adds.
+#pragma GCC unroll 4
+#endif
+    for (int64_t left = panel.b.rows; left > 0; --left) {
       Vec b_row[kVectors];
 #pragma GCC unroll 4
       for (int v = 0; v < kVectors; ++v) b_row[v] = load(b + v * kLanes);
@@ -65,7 +68,7 @@ HWY_NOINLINE void multiply_tiles(const Panel& panel, Range rows) {
       }
       a += depth_step;
       b += b_stride;
-    } while (b != b_end);
+    }
     const Matrix c = panel.c.row_range(row, kRows);
 #pragma GCC unroll 24
     for (int i = 0; i < kRows * kVectors; ++i) store(sums[i], c[i / kVectors] + i % kVectors * kLanes);
@@ -76,9 +79,12 @@ HWY_NOINLINE void multiply_tiles(const Panel& panel, Range rows) {
 template <int kVectors>
 void multiply_panel(const Panel& panel) {
   const int64_t rows = panel.c.rows;
-  const int64_t even = rows < 4 ? 0 : rows / 2 * 2;
-  const int64_t sixes = even - (6 - even % 6) % 6 * 2;
-  if (sixes > 0) multiply_tiles<6, kVectors>(panel, {0, sixes});
+  int64_t sixes = 0, even = rows / 4 * 4;
+  if constexpr (kVectors != 3) {
+    even = rows < 4 ? 0 : rows / 2 * 2;
+    sixes = even - (6 - even % 6) % 6 * 2;
+    if (sixes > 0) multiply_tiles<6, kVectors>(panel, {0, sixes});
+  }
   if (even > sixes) multiply_tiles<4, kVectors>(panel, {sixes, even});
   if (rows > even) multiply_tiles<1, kVectors>(panel, {even, rows});
 }
@@ -88,7 +94,9 @@ inline HWY_NOINLINE void multiply_from(const Matrix& start, const Matrix& c, con
   const int64_t depth = b.rows <= kPanelDepth ? b.rows : ceil_div(b.rows, ceil_div(b.rows, kPanelDepth));
   for (int64_t col = 0; col < c.cols;) {
     const int64_t left = ceil_div(c.cols - col, kLanes);
-    const int64_t vectors = left >= kTileVectors ? kTileVectors : std::min<int64_t>(left, 2);
+    // A last panel of one vector is slow, so four go as two and two.
+    const int64_t vectors =
+        left >= kTileVectors && (kTileVectors == 4 || left != 4) ? kTileVectors : std::min<int64_t>(left, 2);
     const int64_t width = vectors * kLanes;
     Panel panel{a, {}, start.data == nullptr ? Matrix{} : start.col_range(col, width), c.col_range(col, width)};
     for (int64_t k = 0; k < b.rows; k += depth) {
