@@ -100,7 +100,7 @@ Scores read_scores(const std::filesystem::path& path) try {
                  .context = settings.at("context"),
                  .precision = settings.at("precision"),
                  .bos = settings.at("bos"),
-                 .questions = settings.at("questions")}};
+                 .questions = settings.value("questions", "")}};
   if (!settings.at("limit").is_null()) scores.settings.limit = settings.at("limit").get<int64_t>();
   for (const auto& [name, metrics] : json.at("results").items()) {
     scores.tasks.push_back({name, json.at("records").at(name), metrics_of(metrics)});
