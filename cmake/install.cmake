@@ -2,7 +2,10 @@
 
 include(CMakePackageConfigHelpers)
 
-set_target_properties(trainer isoflop PROPERTIES INSTALL_RPATH "$ORIGIN/../lib/facet")
+set_target_properties(trainer isoflop PROPERTIES INSTALL_RPATH "$ORIGIN/../lib/facet" INSTALL_RPATH_USE_LINK_PATH ON)
+if(FACET_GPUSIM)
+  install(CODE [[message(WARNING "This is the tests' build, for the GPU simulator. For a GPU, see docs/install.md.")]])
+endif()
 install(TARGETS trainer isoflop DESTINATION bin)
 install(PROGRAMS scripts/facet-quickstart DESTINATION bin)
 install(PROGRAMS scripts/download.sh DESTINATION share/facet/scripts)

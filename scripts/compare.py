@@ -6,7 +6,6 @@ Each program runs alone, on all cores, so leave the machine idle. On two cores t
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -37,6 +36,10 @@ MODES = {
 AVX2 = {"FACET_CPU_ISA": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
 
 
+class Failure(Exception):
+    pass
+
+
 @dataclass
 class Measurement:
     report: dict[str, Any]
@@ -58,7 +61,7 @@ def measure(label: str, command: list[object], avx2: bool = False) -> Measuremen
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status != 0:
-        sys.exit(f"{label} failed: {' '.join(words)}")
+        raise Failure(f"{label} failed: {' '.join(words)}")
     result = Measurement(json.loads(output), usage.ru_maxrss * 1024)
     print(f"{label}{', AVX2' * avx2}: {result.seconds:.3f} s, {result.peak_bytes / 1e9:.2f} GB", file=sys.stderr)
     return result
@@ -77,9 +80,14 @@ def facet(workload: str, repeats: int) -> Measurement:
     return bench(workload, PAPER_WIDTH, *shape(workload, repeats))
 
 
-def pytorch(workload: str, mode: str, repeats: int) -> Measurement:
+def pytorch(workload: str, mode: str, repeats: int) -> dict[str, Measurement]:
+    """Empty if the mode cannot run here."""
     command: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats), *MODES[mode]]
-    return measure(f"{workload}, PyTorch {mode}", command)
+    try:
+        return {mode: measure(f"{workload}, PyTorch {mode}", command)}
+    except Failure as failure:
+        print(f"\nLeft out, as {failure}")
+        return {}
 
 
 def gemm_gflops(precision: str, avx2: bool) -> float:
@@ -96,11 +104,13 @@ def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> Non
     rows = []
     for workload in workloads:
         # Facet runs right after the mode that usually wins. Emulated bf16 is far behind, and is timed once.
-        theirs = {mode: pytorch(workload, mode, repeats) for mode in modes[:1]}
+        theirs = pytorch(workload, modes[0], repeats)
         ours = facet(workload, repeats)
         for mode in modes[1:]:
             emulated = "bf16" in mode and ours.report["precision"] != "bf16"
-            theirs[mode] = pytorch(workload, mode, 1 if emulated else repeats)
+            theirs |= pytorch(workload, mode, 1 if emulated else repeats)
+        if not theirs:
+            continue
         mode = min(theirs, key=lambda name: theirs[name].seconds)
         best = theirs[mode]
         rows.append(
@@ -109,16 +119,15 @@ def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> Non
                 f"{best.seconds:.2f} s ({mode})",
                 f"{ours.seconds:.2f} s",
                 f"{best.seconds / ours.seconds:.2f}×",
-                f"{best.peak_bytes / 1e9:.2f} GB",
-                f"{ours.peak_bytes / 1e9:.2f} GB",
+                # Around one layer, the baseline's memory is mostly PyTorch itself and an unused embedding.
+                f"{ours.peak_bytes / 1e9:.2f} of {best.peak_bytes / 1e9:.2f} GB" if workload == "step" else "",
             ]
         )
-    print_table(["Forward and backward", "PyTorch at its best", "Facet", "Speed-up", "Its peak", "Facet's peak"], rows)
+    print_table(["Forward and backward", "PyTorch at its best", "Facet", "Speed-up", "Peak memory"], rows)
 
 
-def against_gemm(repeats: int) -> None:
+def against_gemm(auto: dict[str, Any], repeats: int) -> None:
     """A shared machine's speed drifts, so each workload is held to the mean of the rates just before and after it."""
-    auto = facet("attention", repeats).report
     columns = {"This CPU's best instructions": False} | ({"Forced to AVX2": True} if "avx512" in auto["device"] else {})
     runs: dict[str, list[object]] = {label: [PAPER_WIDTH, *shape(name, repeats)] for name, label in WORKLOADS.items()}
     runs["Step of `kda_linsimp`, 24 layers"] = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1"]
@@ -134,8 +143,8 @@ def against_gemm(repeats: int) -> None:
     print_table(["Executed GFLOP/s, of the large-GEMM rate", *columns], list(rows.values()))
 
 
-def long_context() -> None:
-    rows, first = [], 0.0
+def long_context(precision: str) -> None:
+    rows, first, before = [], 0.0, gemm_gflops(precision, False)
     for layout, batch, context in (("kda_linsimp", 8, 2048), ("kda_linsimp", 1, 16384), ("kda_hybrid", 1, 16384)):
         # A step takes minutes, so a warm-up would change nothing.
         flags = [
@@ -147,8 +156,12 @@ def long_context() -> None:
         ]
         speed = bench(f"{layout} at {context}", f"{layout}.json", *flags).report["tokens_per_second"]
         first = first or speed
-        rows.append([f"`{layout}`", f"{batch} × {context:,}", f"{speed:.1f}", f"{speed / first:.0%}"])
-    print_table(["24 layers, with recomputation", "Batch", "Tokens/s", "Against the first"], rows)
+        after = gemm_gflops(precision, False)
+        drift, before = f"{before:.0f}, {after:.0f}", after
+        rows.append([f"`{layout}`", f"{batch} × {context:,}", f"{speed:.1f}", f"{speed / first:.0%}", drift])
+    print_table(
+        ["24 layers, with recomputation", "Batch", "Tokens/s", "Against the first", "GEMM rate before, after"], rows
+    )
 
 
 def main() -> None:
@@ -160,18 +173,21 @@ def main() -> None:
     if not TRAINER.exists():
         sys.exit(f"{TRAINER} is missing; run scripts/test.sh first, or set FACET_BUILD_DIR")
     parts = args.only or PARTS
-    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    ours = subprocess.run([TRAINER, "--version"], capture_output=True, text=True, check=True).stdout.strip()
-    print(
-        f"{cpu[1] if cpu else 'Unknown CPU'}, {len(os.sched_getaffinity(0))} cores; {ours}; PyTorch {version('torch')}."
-    )
+    auto = facet("attention", 1).report
+    program = subprocess.run([TRAINER, "--version"], capture_output=True, text=True, check=True).stdout.strip()
+    libraries = subprocess.run(["ldd", TRAINER], capture_output=True, text=True, check=True).stdout.split()
+    onednn = next((Path(word).resolve().name for word in libraries if "/libdnnl" in word), "oneDNN")
+    print(f"{auto['device']}; {program} in {auto['precision']}, with {onednn}; PyTorch {version('torch')}.", flush=True)
     if workloads := [workload for workload in WORKLOADS if workload in parts]:
         against_pytorch(workloads, args.mode or list(MODES), args.repeats)
     if "rate" in parts:
-        against_gemm(args.repeats)
+        against_gemm(auto, args.repeats)
     if "long" in parts:
-        long_context()
+        long_context(auto["precision"])
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except Failure as error:
+        sys.exit(str(error))

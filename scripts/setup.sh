@@ -13,7 +13,7 @@ case "${1:-}" in
 esac
 
 packages=(
-  ca-certificates cmake g++ ninja-build pkg-config python3-doc python3-venv
+  ca-certificates cmake g++ make ninja-build pkg-config python3-doc python3-venv
   libcli11-dev libdnnl-dev libfmt-dev libhwy-dev libopenmpi-dev libprotozero-dev libsentencepiece-dev
   libsimdjson-dev libspdlog-dev libxxhash-dev libzstd-dev nlohmann-json3-dev openmpi-bin zlib1g-dev
 )

@@ -11,9 +11,10 @@
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
+# FACET_TRAINER names an installed trainer.
 set -euo pipefail
 
-mpirun -n "$SLURM_NTASKS" build/bin/trainer "$@" &
+mpirun -n "$SLURM_NTASKS" "${FACET_TRAINER:-build/bin/trainer}" "$@" &
 job=$!
 
 # Five minutes before the time is up, Slurm signals this shell. mpirun passes the signal on to every rank, and they

@@ -128,6 +128,14 @@ Config read_config(ConfigDocument document, const std::vector<std::string>& over
   if (config.name.empty()) root.fail("name", "it must not be empty");
   check_train(config.train, train);
   if (task) check_task(config, *task);
+  // A run that does not use a program's own mixer must stay readable without that program.
+  for (const auto& kind : kinds) {
+    const std::string& name = kind.first;
+    if (std::ranges::count(kBuiltInMixers, name) == 0 && std::ranges::count(config.model.layout, name) == 0 &&
+        !document.root().value("model", Json::object()).contains(name)) {
+      state.resolved["model"].erase(name);
+    }
+  }
   try {
     config.resolved = state.resolved.dump(2) + "\n";
   } catch (const Json::type_error&) {

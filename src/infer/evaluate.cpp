@@ -69,9 +69,9 @@ std::vector<PreparedTask> prepare_tasks(const TaskSelection& selection, const Sp
     }
   }
   if (!missing.empty()) {
-    const std::string message =
-        fmt::format("{} has no TASK.jsonl or TASK.parquet for {}; get them with: scripts/download.sh eval --out {}",
-                    selection.folder.string(), fmt::join(missing, ", "), shell_quote(selection.folder.string()));
+    const std::string message = fmt::format(
+        "{} has no TASK.jsonl or TASK.parquet for {}; get them with: {} eval --out {}", selection.folder.string(),
+        fmt::join(missing, ", "), download_script(), shell_quote(selection.folder.string()));
     if (tasks.empty() || !selection.names.empty()) throw InputError("{}", message);
     log_warning("{}", message);
   }

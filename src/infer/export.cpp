@@ -66,9 +66,8 @@ void write_exported_weights(const SafetensorsReader& weights, const std::filesys
 }  // namespace
 
 void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite) {
-  constexpr std::array<std::string_view, 4> kExportable{"attention", "kda", "linsimp", "winsimp"};
   for (const std::string& kind : model.config.model.layout) {
-    if (std::ranges::count(kExportable, kind) == 0) {
+    if (std::ranges::count(kBuiltInMixers, kind) == 0) {
       throw InputError("the exported PyTorch model has no mixer {}; only the built-in ones can be exported", kind);
     }
   }

@@ -119,9 +119,7 @@ void check_arms(const Study& study, const std::filesystem::path& out, Examiner& 
       for (const int64_t seed : seeds) check_run(with_seed(arm, seed), out / run_folder_of(arm, seed), ranks);
       ranks.together([&] { examiner.prepare(arm.config); });
     } catch (const InputError& error) {
-      const bool branch = std::string_view(error.what()).find("--branch-from") != std::string_view::npos;
-      throw InputError("{}, arm {}: {}{}", study.source, arm.config.name, error.what(),
-                       branch ? "\nA study does not branch, so for it a new --out is enough." : "");
+      throw InputError("{}, arm {}: {}", study.source, arm.config.name, error.what());
     }
   }
 }

@@ -99,10 +99,12 @@ Schedule continued_schedule(const Checkpoint& checkpoint, const Continuation& wa
 
   if (!only_the_end) refuse_changes(checkpoint, changes, "Undo them to resume, or give a new --out to start afresh.");
   if (step > old.last_stable_step()) {
-    refuse_changes(checkpoint, changes,
-                   fmt::format("Its decay has begun. Give a new --out, and --branch-from a checkpoint of the stable "
-                               "phase, which ended at step {}.",
-                               old.last_stable_step()));
+    refuse_changes(
+        checkpoint, changes,
+        fmt::format(
+            "Its decay has begun, so give a new --out. A single run can also --branch-from a checkpoint of the stable "
+            "phase, which ended at step {}.",
+            old.last_stable_step()));
   }
   if (step > next.last_stable_step() || step >= next.steps) {
     refuse_changes(checkpoint, changes,

@@ -17,12 +17,7 @@ namespace {
 std::string download_command(const std::string& dataset, const Config& config) {
   // Whole millions, with room for the validation split.
   const int64_t tokens = config.train.steps * config.train.batch_tokens + config.train.val_tokens;
-  const std::filesystem::path script = shipped_configs_directory().parent_path() / "scripts" / "download.sh";
-  std::error_code ignored;
-  const bool here = std::filesystem::equivalent(script, "scripts/download.sh", ignored);
-  return fmt::format("{} {} --tokens {}M",
-                     here || !exists(script) ? "scripts/download.sh" : shell_quote(script.string()), dataset,
-                     ceil_div(tokens, 1'000'000) + 1);
+  return fmt::format("{} {} --tokens {}M", download_script(), dataset, ceil_div(tokens, 1'000'000) + 1);
 }
 
 [[noreturn]] void explain_missing_data(const Config& config) {

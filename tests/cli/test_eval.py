@@ -92,7 +92,7 @@ def test_mistakes_are_named(trainer, little_run, tasks):
     (tasks / "piqa.jsonl").write_text(json.dumps(RECORDS["wikitext"][0]))
     assert "only page" in refusal()
     (tasks / "piqa.jsonl").unlink()
-    assert "scripts/download.sh eval" in refusal("--tasks=piqa")
+    assert re.search("scripts/download.sh'? eval", refusal("--tasks=piqa"))
     assert "for piqa" in evaluate(trainer, little_run, tasks).stderr
 
 

@@ -4,11 +4,11 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from safetensors.numpy import load_file, save_file
 from training_lab import ENVIRONMENT, VOCAB, Lab
 
 BUILD = Path(os.environ["FACET_BUILD_DIR"])
@@ -72,35 +72,16 @@ def assert_learns(lab, out, settings):
     assert losses[-1] < np.log(VOCAB) - 1
 
 
-def assert_right_gradients(lab):
-    """Against central differences, along a random direction for each of the mixer's tensors."""
-    rng = np.random.default_rng(0)
-    weights = lab.train("start", MIN_GRU | {"train.steps": 1}).weights()
-    weights = {name: w * (10 if name.endswith("_proj.weight") else 1) for name, w in weights.items()}
-    save_file({"tokens": rng.integers(0, VOCAB, (2, 9), np.int32)}, lab.folder / "tokens")
-
-    def probe(changed):
-        save_file(weights | changed, lab.folder / "weights")
-        flags = ["--config=start/config.json", "--weights=weights", "--tokens=tokens", "--out=out"]
-        lab.trainer("probe", *flags, cwd=lab.folder, env=ENVIRONMENT)
-        return load_file(lab.folder / "out")
-
-    gradients = probe({})
-    for part in "zvo":
-        name = f"model.layers.0.mixer.{part}_proj.weight"
-        gradient = gradients[f"grad.{name}"]
-        step = np.float32(0.002) * np.sign(gradient) * rng.random(gradient.shape, np.float32)
-        up, down = (probe({name: weights[name] + sign * step})["loss"][0] for sign in (1, -1))
-        assert (up - down) / 2 == pytest.approx((gradient * step).sum(), rel=0.01)
-
-
 def test_an_outside_project_trains_its_own_mixer_through_find_package(trainer, root, tmp_path, little_run):
     prefix = install(tmp_path)
     flags = ["-DCMAKE_CXX_FLAGS=-fsanitize=address,undefined"] * SANITIZED
     lab = build_example(trainer, root, tmp_path, f"-DCMAKE_PREFIX_PATH={prefix}", *flags)
     assert_learns(lab, "fp32", {})
     assert_learns(lab, "bf16", {"train.precision": "bf16"})
-    assert_right_gradients(lab)
+    checks = run(sys.executable, tmp_path / "example/check_gradients.py", lab.trainer.path, lab.folder / "fp32")
+    assert all(f"ok    model.layers.0.mixer.{part}_proj" in checks for part in "zvo")
+    trainer("report", lab.train("built in").path, cwd=tmp_path)
+    assert "min_gru" in lab.trainer("study", "--config", tmp_path / "example/study.json", "--dry-run").stdout
 
     data = little_run.parent / "data"
     settings = [f"data.train={data}/train_*.bin", "data.val=null", f"data.tokenizer={data}/tokenizer.model"]

@@ -9,6 +9,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <string_view>
 #include <vector>
 
 namespace facet {
@@ -22,6 +23,8 @@ using MixerFactory = std::function<std::unique_ptr<Mixer>(const MixerSetup&)>;
 
 // The mixers that a layout may name. Each reads and checks its own section of "model".
 using MixerKinds = std::map<std::string, std::function<MixerFactory(Section&)>>;
+
+inline constexpr std::array<std::string_view, 4> kBuiltInMixers{"attention", "kda", "linsimp", "winsimp"};
 
 struct ModelConfig {
   int64_t vocab_size = 0;
@@ -130,6 +133,9 @@ Config parse_config(const std::string& text, const std::string& source, const st
 
 // Where the shipped configs are: beside an installed program, or else with the library that was linked.
 std::filesystem::path shipped_configs_directory();
+
+// The shipped download.sh, as the first word of a command for a message.
+std::string download_script();
 
 namespace internal {
 bool locate_library_configs(const char* directory) noexcept;

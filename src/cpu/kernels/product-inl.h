@@ -17,7 +17,8 @@ inline LeftFactor transposed(const Matrix& a) { return {a.data, 1, a.stride}; }
 
 // The widest tile is 6 rows of 4 vectors with 32 registers, and 4 rows of 3 with 16. Each leaves just enough for a row
 // of b and a broadcast, and takes the fewest loads for each multiply-add.
-constexpr int kTileVectors = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64 ? 4 : 3;
+constexpr int kRegisters = HWY_TARGET == HWY_AVX3 || HWY_ARCH_ARM_A64 ? 32 : 16;
+constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
 // The rows of b that are used together fill about half of a first-level cache.
 constexpr int64_t kPanelDepth = 5120 / (kTileVectors * kLanes);
 
@@ -80,7 +81,7 @@ template <int kVectors>
 void multiply_panel(const Panel& panel) {
   const int64_t rows = panel.c.rows;
   int64_t sixes = 0, even = rows / 4 * 4;
-  if constexpr (kVectors != 3) {
+  if constexpr (7 * kVectors + 1 <= kRegisters) {
     even = rows < 4 ? 0 : rows / 2 * 2;
     sixes = even - (6 - even % 6) % 6 * 2;
     if (sixes > 0) multiply_tiles<6, kVectors>(panel, {0, sixes});
@@ -96,7 +97,7 @@ inline HWY_NOINLINE void multiply_from(const Matrix& start, const Matrix& c, con
     const int64_t left = ceil_div(c.cols - col, kLanes);
     // A last panel of one vector is slow, so four go as two and two.
     const int64_t vectors =
-        left >= kTileVectors && (kTileVectors == 4 || left != 4) ? kTileVectors : std::min<int64_t>(left, 2);
+        left >= kTileVectors && !(kTileVectors == 3 && left == 4) ? kTileVectors : std::min<int64_t>(left, 2);
     const int64_t width = vectors * kLanes;
     Panel panel{a, {}, start.data == nullptr ? Matrix{} : start.col_range(col, width), c.col_range(col, width)};
     for (int64_t k = 0; k < b.rows; k += depth) {
