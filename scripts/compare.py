@@ -136,6 +136,9 @@ def against_gemm(auto: dict[str, Any], repeats: int) -> None:
         precision = "fp32" if avx2 else auto["precision"]
         before = gemm_gflops(precision, avx2)
         for label, arguments in runs.items():
+            if avx2 and arguments[0] != PAPER_WIDTH:
+                rows[label].append("")
+                continue
             gflops = bench(label, *arguments, avx2=avx2).gflops
             after = gemm_gflops(precision, avx2)
             rate, before = (before + after) / 2, after

@@ -43,7 +43,10 @@ fi
 
 # Tests run side by side, and a thread that spins while it waits would take the core of another test.
 export OMP_WAIT_POLICY=passive
-export LSAN_OPTIONS="suppressions='$PWD/tests/leaks.supp':print_suppressions=0" UBSAN_OPTIONS=print_stacktrace=1
+if [[ "$variant" == *sanitize* ]]; then
+  # Open MPI's plug-ins leak and are unloaded before they can be named, so ranks are checked for all but leaks.
+  export UBSAN_OPTIONS=print_stacktrace=1 OMPI_MCA_mca_base_env_list=ASAN_OPTIONS=detect_leaks=0
+fi
 workers=$(($(nproc) < 8 ? $(nproc) : 8))
 
 stage "C++ tests"

@@ -77,6 +77,13 @@ target_include_directories(facet_infer PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/gener
 
 facet_library(study PUBLIC facet_infer facet_plan PRIVATE nlohmann_json::nlohmann_json)
 
+if(FACET_SANITIZE AND CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+  # The checks keep `omp simd` loops from being vectorised, and Clang would warn of it.
+  foreach(name data dist)
+    target_compile_options(facet_${name} PRIVATE -Wno-pass-failed)
+  endforeach()
+endif()
+
 # These only read settings and issue ops. Not -O0: the linker could pick their copy of a template for a hot loop.
 foreach(name config infer study train)
   target_compile_options(facet_${name} PRIVATE $<$<CONFIG:Release>:-O1>)

@@ -89,11 +89,11 @@ void RunFolder::begin(const std::optional<Checkpoint>& start, const std::string&
   }
   metrics_.emplace(path_ / kMetricsName, start ? start->info.step : 0);
   write_file_atomically(path_ / "config.json", config_text);
-  events_.emplace(path_ / "tensorboard", start ? start->info.step + 1 : 1);
 }
 
 void RunFolder::record(const StepMetrics& metrics, const std::vector<Gauge>& gauges) {
   metrics_->append(metrics);
+  if (!events_) events_.emplace(path_ / "tensorboard", metrics.step);
   events_->append(metrics, gauges);
 }
 

@@ -44,7 +44,8 @@ def test_a_second_writer_is_refused(lab):
     assert process.returncode == 0
 
 
-@pytest.mark.parametrize("limit", [900, 5_000, 70_000], ids=["config", "weights", "optimizer"])
+# Clang's OpenMP runtime cannot start without a file of 1 KiB.
+@pytest.mark.parametrize("limit", [1_100, 5_000, 70_000], ids=["config", "weights", "optimizer"])
 def test_a_full_disk_costs_only_the_steps_since_the_last_checkpoint(lab, limit):
     lab.train("run", {"train.keep_checkpoints": 1}, "--stop-after", 3)
 
