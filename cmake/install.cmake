@@ -16,6 +16,7 @@ install(FILES README.md LICENSE DESTINATION share/doc/facet)
 
 set(libraries facet facet_cli facet_trainer)
 get_target_property(parts facet INTERFACE_LINK_LIBRARIES)
+list(FILTER parts INCLUDE REGEX "^facet_") # The list also has markers of the folders that added to it.
 list(APPEND libraries ${parts})
 if(TARGET facet_nccl)
   list(APPEND libraries facet_nccl)
