@@ -104,6 +104,30 @@ def test_the_same_command_again_checks_and_repairs(work):
     assert "has changed" in work.prepare(source).stderr and folder_bytes(work.out) == whole
 
 
+def test_old_data_outlives_a_replacement_that_fails(work):
+    work.prepare(work.write("old.txt", "old"), "--shard-tokens", 2)
+    before = folder_bytes(work.out)
+    options = [work.write("new.jsonl", jsonl(TEXTS) + "{"), "--overwrite", "--shard-tokens"]
+    for shard in ("1M", 400, 500):  # Before a shard is finished, after one, and then as another job.
+        assert "new.jsonl" in work.refusal(*options, shard)
+        assert {name: (work.out / name).read_bytes() for name in before} == before
+    work.write("new.jsonl", jsonl(TEXTS))
+    assert "resuming" in work.prepare(*options, 500).stderr
+    replaced = folder_bytes(work.out)
+    work.out = work.folder / "direct"
+    work.prepare(*options, 500)
+    assert folder_bytes(work.out) == replaced and shard_tokens(work.out) == encode(TEXTS)
+
+
+def test_a_replacement_from_changed_input_starts_again(work):
+    work.prepare(work.write("old.txt", "old"))
+    options = ["-", "--overwrite", "--shard-tokens", 500]
+    work.refusal(*options, input=jsonl(TEXTS) + "{")
+    assert "run this command again" in work.refusal(*options, input=jsonl(TEXTS[1:]))
+    assert shard_tokens(work.out) == encode(["old"])
+    assert work.tokens("-", input=jsonl(TEXTS[1:])) == encode(TEXTS[1:])
+
+
 def test_other_data_is_replaced_only_on_request(work):
     source = work.write("a.jsonl", jsonl(TEXTS))
     work.prepare(source, "--shard-tokens", 500)

@@ -4,6 +4,7 @@
 #include <sys/file.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <cstring>
 
@@ -14,6 +15,8 @@
 
 namespace facet {
 namespace {
+
+constexpr const char* kDraftName = ".replacement";
 
 // The files that training's usual globs would match, and any that were being written.
 std::vector<std::filesystem::path> shard_files_in(const std::filesystem::path& folder) {
@@ -67,6 +70,26 @@ OutputFolder::~OutputFolder() {
     if (!had_tokenizer_) remove(path_ / Manifest::kTokenizerFileName, ignored);
   }
   if (created_) remove(path_, ignored);  // Only if it is empty.
+}
+
+std::optional<std::filesystem::path> OutputFolder::draft_path() const {
+  std::error_code ignored;
+  const bool in_use = !shard_files_in(path_).empty() ||
+                      std::ranges::any_of(std::array{Manifest::kFileName, Manifest::kTokenizerFileName, kDraftName},
+                                          [&](const char* name) { return exists(path_ / name, ignored); });
+  return in_use ? std::optional(path_ / kDraftName) : std::nullopt;
+}
+
+void OutputFolder::adopt_draft(const Manifest& finished) {
+  const std::filesystem::path draft = path_ / kDraftName;
+  // Training refuses the folder until the finished manifest is in place.
+  write_manifest(path_, {.tokenizer = finished.tokenizer, .settings = finished.settings, .inputs = finished.inputs});
+  remove_shards();
+  rename(draft / Manifest::kTokenizerFileName, path_ / Manifest::kTokenizerFileName);
+  for (const Manifest::Shard& shard : finished.shards()) rename(draft / shard.file, path_ / shard.file);
+  sync_directory(path_);
+  write_manifest(path_, finished);
+  remove_all(draft);
 }
 
 void OutputFolder::refuse(const std::string& content) const {

@@ -21,6 +21,14 @@ class OutputFolder {
   // Takes back what start() wrote if no training shard was finished, as there is then nothing to resume.
   ~OutputFolder();
 
+  const std::filesystem::path& path() const { return path_; }
+
+  // Where a job is written that is to replace this folder's data. Nothing if there is none to lose.
+  std::optional<std::filesystem::path> draft_path() const;
+
+  // Replaces the data with the finished job in draft_path(), and removes that folder.
+  void adopt_draft(const Manifest& finished);
+
   // The manifest of an earlier run of this job, finished or not, if its files are intact. Throws InputError if the
   // folder holds other data.
   std::optional<Manifest> earlier_run(const Manifest& job) const;

@@ -155,40 +155,93 @@ PassageTokenizer checked_trained_model(Tokenizer model) {
   return tokenizer;
 }
 
+// One job's inputs and tokenizer. It reads them once, into one folder.
+class PrepareJob {
+ public:
+  explicit PrepareJob(const PrepareOptions& options)
+      : options_(options),
+        job_{.settings = options.settings, .inputs = find_inputs(options.inputs, options.settings.format)},
+        tokenizer_(options.tokenizer.empty() ? std::nullopt
+                                             : std::optional<PassageTokenizer>(Tokenizer(options.tokenizer))),
+        corpus_(job_, passage_boundaries(tokenizer_), options.skip_bad_records) {
+    if (tokenizer_) job_.tokenizer.xxh3 = tokenizer_->model.checksum();
+  }
+
+  // Goes on with this job in the folder, or starts it there. Other data is refused.
+  Manifest write_into(OutputFolder& folder) {
+    const std::optional<Manifest> earlier = folder.earlier_run(job_);
+    if (!earlier) return start(folder);
+    if (!seek(*earlier)) folder.refuse("data prepared from other or since changed input");
+    return resume(folder, *earlier);
+  }
+
+  // The same in a draft, where another job's data is dropped.
+  Manifest write_draft(const std::filesystem::path& path) {
+    OutputFolder draft(path);
+    std::optional<Manifest> earlier;
+    try {
+      earlier = draft.earlier_run(job_);
+    } catch (const InputError&) {
+      log_info("dropping another job's unfinished files in {}", path.string());
+    }
+    if (!earlier) return start(draft);
+    if (seek(*earlier)) return resume(draft, *earlier);
+    remove_all(path);
+    throw InputError("the unfinished job in {} read other input, so it was dropped; run this command again",
+                     path.string());
+  }
+
+ private:
+  bool seek(const Manifest& earlier) {
+    if (earlier.complete) return true;
+    log_info("resuming after {} training tokens", with_commas(earlier.train.tokens));
+    return corpus_.seek(earlier.position);
+  }
+
+  Manifest resume(const OutputFolder& folder, Manifest earlier) {
+    if (earlier.complete) {
+      log_info("{} is already prepared", folder.path().string());
+      return earlier;
+    }
+    if (!tokenizer_) tokenizer_.emplace(Tokenizer(folder.path() / Manifest::kTokenizerFileName));
+    earlier.inputs = job_.inputs;
+    return write_splits(corpus_, *tokenizer_, {folder.path(), earlier, {}}, options_.threads);
+  }
+
+  Manifest start(OutputFolder& folder) {
+    if (corpus_.look_ahead(1).empty()) {
+      const Omissions& omitted = corpus_.omitted_at_end();
+      report_omissions(omitted);
+      throw InputError("{} holds no text: {} empty document(s) and {} bad record(s)",
+                       job_.inputs.size() == 1 ? job_.inputs.front().path : "the input", omitted.empty_documents,
+                       omitted.bad_records);
+    }
+    if (!tokenizer_) tokenizer_ = checked_trained_model(train_on_sample(corpus_, job_.settings.train_tokenizer));
+    const Tokenizer& model = tokenizer_->model;
+    job_.tokenizer = {model.vocab_size(), model.bos_id(), model.checksum()};
+    const SplitWriter::ValidationSize validation = validation_size(corpus_, job_.settings);
+    folder.start(job_, model.model());
+    return write_splits(corpus_, *tokenizer_, {folder.path(), job_, validation}, options_.threads);
+  }
+
+  const PrepareOptions& options_;
+  Manifest job_;
+  std::optional<PassageTokenizer> tokenizer_;
+  Corpus corpus_;
+};
+
 }  // namespace
 
 Manifest prepare_data(const PrepareOptions& options) {
   check_prepare_options(options);
-  Manifest job{.settings = options.settings, .inputs = find_inputs(options.inputs, options.settings.format)};
-  std::optional<PassageTokenizer> tokenizer;
-  if (!options.tokenizer.empty()) job.tokenizer.xxh3 = tokenizer.emplace(Tokenizer(options.tokenizer)).model.checksum();
-  Corpus corpus(job, passage_boundaries(tokenizer), options.skip_bad_records);
+  PrepareJob job(options);
   OutputFolder folder(options.out);
-
-  if (std::optional<Manifest> earlier = options.overwrite ? std::nullopt : folder.earlier_run(job)) {
-    if (earlier->complete) {
-      log_info("{} is already prepared", options.out.string());
-      return *earlier;
-    }
-    log_info("resuming after {} training tokens", with_commas(earlier->train.tokens));
-    if (!corpus.seek(earlier->position)) folder.refuse("data prepared from other or since changed input");
-    if (!tokenizer) tokenizer.emplace(Tokenizer(options.out / Manifest::kTokenizerFileName));
-    earlier->inputs = job.inputs;
-    return write_splits(corpus, *tokenizer, {options.out, *earlier, {}}, options.threads);
-  }
-
-  if (corpus.look_ahead(1).empty()) {
-    const Omissions& omitted = corpus.omitted_at_end();
-    report_omissions(omitted);
-    throw InputError("{} holds no text: {} empty document(s) and {} bad record(s)",
-                     job.inputs.size() == 1 ? job.inputs.front().path : "the input", omitted.empty_documents,
-                     omitted.bad_records);
-  }
-  if (!tokenizer) tokenizer = checked_trained_model(train_on_sample(corpus, job.settings.train_tokenizer));
-  job.tokenizer = {tokenizer->model.vocab_size(), tokenizer->model.bos_id(), tokenizer->model.checksum()};
-  const SplitWriter::ValidationSize validation = validation_size(corpus, job.settings);
-  folder.start(job, tokenizer->model.model());
-  return write_splits(corpus, *tokenizer, {options.out, job, validation}, options.threads);
+  const auto draft = options.overwrite ? folder.draft_path() : std::nullopt;
+  if (!draft) return job.write_into(folder);
+  log_info("the data in {} stays until its replacement is whole", options.out.string());
+  Manifest finished = job.write_draft(*draft);
+  folder.adopt_draft(finished);
+  return finished;
 }
 
 }  // namespace facet
