@@ -8,6 +8,7 @@
 
 #include "cpu/kernels.h"
 #include "cpu/matmul.h"
+#include "facet/core/control_groups.h"
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/ops/host_device.h"
@@ -44,7 +45,7 @@ cpu::KernelSet choose_kernels() {
 
 std::unique_ptr<Device> make_cpu_device() {
   const cpu::KernelSet kernels = choose_kernels();
-  const cpu::Team team(omp_get_max_threads());
+  const cpu::Team team(within_cpu_quota(omp_get_max_threads()));
   const bool fast_bf16 = kernels.isa == "avx512" && cpu::onednn_has_bf16();
   auto device =
       std::make_unique<HostDevice>(DeviceInfo{.kind = "cpu",

@@ -6,6 +6,8 @@
 #include <algorithm>
 #include <cstdlib>
 
+#include "facet/core/control_groups.h"
+
 namespace facet {
 namespace {
 
@@ -44,7 +46,8 @@ cpu_set_t own_cores() { return cores_of(0); }
 void take_core_share(const std::vector<cpu_set_t>& bound, int local_rank) {
   const CoreShare share = share_cores(bound, local_rank, bound_by_default() ? cores_of(getppid()) : bound[local_rank]);
   if (sched_setaffinity(0, sizeof share.allowed, &share.allowed) != 0) return;  // The launcher's binding stays.
-  if (std::getenv("OMP_NUM_THREADS") == nullptr) omp_set_num_threads(share.threads);
+  if (std::getenv("OMP_NUM_THREADS") != nullptr) return;
+  omp_set_num_threads(within_cpu_quota(share.threads, static_cast<int>(bound.size())));
 }
 
 }  // namespace facet

@@ -5,9 +5,8 @@
 
 #include <algorithm>
 #include <cstring>
-#include <filesystem>
-#include <fstream>
 
+#include "facet/core/control_groups.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 
@@ -36,20 +35,7 @@ void HostDevice::download(const Tensor& from, void* host) {
 }
 
 int64_t host_memory_bytes() {
-  int64_t bytes = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-  // Containers and Slurm set their limit on the process's control group or on one above it.
-  std::ifstream groups("/proc/self/cgroup");
-  for (std::string line; std::getline(groups, line);) {
-    const bool unified = line.starts_with("0::");
-    if (!unified && line.find(":memory:") == std::string::npos) continue;
-    const std::filesystem::path root = unified ? "/sys/fs/cgroup" : "/sys/fs/cgroup/memory";
-    for (std::filesystem::path group = line.substr(line.find('/'));; group = group.parent_path()) {
-      std::ifstream file(root / group.relative_path() / (unified ? "memory.max" : "memory.limit_in_bytes"));
-      if (int64_t limit = 0; file >> limit) bytes = std::min(bytes, limit);
-      if (!group.has_relative_path()) break;
-    }
-  }
-  return bytes;
+  return std::min<int64_t>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE), read_group_limits().memory_bytes);
 }
 
 }  // namespace facet

@@ -8,6 +8,7 @@
 #include <utility>
 
 #include "data/tokenizer/cached_bpe.h"
+#include "facet/core/control_groups.h"
 
 namespace facet {
 namespace {
@@ -74,7 +75,7 @@ class PassageEncoder {
 
 void encode_corpus(Corpus& corpus, const PassageTokenizer& tokenizer, int64_t threads,
                    const std::function<bool(const CorpusPassage&)>& consume) {
-  if (threads == 0) threads = omp_get_max_threads();
+  if (threads == 0) threads = within_cpu_quota(omp_get_max_threads());
   const int64_t batch_bytes = std::min(threads * kBatchBytesPerThread, kMaxBatchBytes);
   std::vector<PassageEncoder> encoders(threads, {tokenizer, std::min(kCacheBytesPerThread, kMaxCacheBytes / threads)});
   PassageBatch reading;
