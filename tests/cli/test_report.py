@@ -1,5 +1,6 @@
 """`trainer report`, on made-up runs whose right answers are known."""
 
+import json
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -65,6 +66,19 @@ def test_differences_are_paired_by_seed_and_noise_is_named(trainer, tmp_path):
     assert cells(tmp_path / "report.csv", "budgets", "Time")["base"]["value"] == "20"
     report(trainer, tmp_path, "runs", "--reference=steady")
     assert cells(tmp_path / "report.csv", "differences", "Val. loss")["base"]["verdict"] == "worse"
+
+
+def test_one_record_at_every_seed_is_within_noise(trainer, tmp_path):
+    settings = {"checkpoint": "", "step": 10, "context": 8, "limit": None, "precision": "fp32", "bos": True}
+    for name, lead in (("a", 0), ("b", 1), ("c", 10)):
+        for seed in (0, 1):
+            results = {"piqa": {"acc": (100 + 7 * seed + lead) / 200, "acc_stderr": 0.03}}
+            scores = {"version": 1, "settings": settings, "results": results, "records": {"piqa": 200}}
+            (make_run(tmp_path / f"runs/{name}{seed}", name, seed, 3.0) / "results.json").write_text(json.dumps(scores))
+    report(trainer, tmp_path)
+    rows = cells(tmp_path / "report.csv", "task_differences", "PIQA")
+    assert {name: row["verdict"] for name, row in rows.items()} == {"b": "within noise", "c": "better"}
+    assert float(rows["b"]["high"]) == pytest.approx((1 + stats.t.ppf(0.975, 1) / 12**0.5) / 200)
 
 
 def test_unlike_and_unfinished_runs_are_not_averaged(trainer, tmp_path):

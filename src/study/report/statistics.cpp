@@ -1,5 +1,6 @@
 #include "study/report/statistics.h"
 
+#include <algorithm>
 #include <numbers>
 
 namespace facet {
@@ -29,7 +30,7 @@ double student_95(int64_t degrees_of_freedom) {
   return std::sqrt(static_cast<double>(degrees_of_freedom)) * std::tan(low);
 }
 
-Estimate estimate(const BySeed& values) {
+Estimate estimate(const BySeed& values, double least_deviation) {
   Estimate result{.count = std::ssize(values)};
   if (values.empty()) return result;
   const auto n = static_cast<double>(values.size());
@@ -39,7 +40,8 @@ Estimate estimate(const BySeed& values) {
   if (values.size() < 2) return result;
   double squares = 0;
   for (const auto& [seed, value] : values) squares += (value - result.mean) * (value - result.mean);
-  result.margin = student_95(result.count - 1) * std::sqrt(squares / (n - 1) / n);
+  const double deviation = std::max(std::sqrt(squares / (n - 1)), least_deviation);
+  result.margin = student_95(result.count - 1) * deviation / std::sqrt(n);
   return result;
 }
 

@@ -19,7 +19,8 @@ struct Estimate {
   bool excludes_zero() const { return std::abs(mean) > margin; }
 };
 
-Estimate estimate(const BySeed& values);
+// A few coarse values can agree by chance, so their deviation is taken to be at least `least_deviation`.
+Estimate estimate(const BySeed& values, double least_deviation = 0);
 
 // a - b at each seed that both have.
 BySeed paired_differences(const BySeed& a, const BySeed& b);

@@ -18,6 +18,7 @@ struct Column {
   Measure measure;
   Better better = Better::kNeither;
   int digits = 4;
+  std::string counted_task;  // If the measure is the share of this task's records that are right.
 };
 
 std::optional<double> final_loss(const RunRecord& run) { return run.final_loss; }
@@ -49,7 +50,7 @@ std::vector<Column> task_columns() {
                                    {"openbookqa", "OpenBookQA"},
                                    {"piqa", "PIQA"},
                                    {"winogrande", "WinoGrande"}}) {
-    columns.push_back({name, score_of(task, "acc"), Better::kHigher, 3});
+    columns.push_back({name, score_of(task, "acc"), Better::kHigher, 3, task});
   }
   return columns;
 }
@@ -103,10 +104,21 @@ Verdict judge(const Estimate& difference, Better better) {
   return (difference.mean < 0) == (better == Better::kLower) ? Verdict::kBetter : Verdict::kWorse;
 }
 
+// The standard deviation of the difference of two errors, each from rounding an accuracy to a whole record.
+double rounding_deviation(const Column& column, const Layout& layout) {
+  for (const RunRecord& run : layout.runs) {
+    if (!run.scores) continue;
+    const auto task = std::ranges::find(run.scores->tasks, column.counted_task, &TaskScores::name);
+    if (task != run.scores->tasks.end() && task->records > 0)
+      return 1 / std::sqrt(6) / static_cast<double>(task->records);
+  }
+  return 0;
+}
+
 Cell measured_cell(const Column& column, const Layout& layout, const Layout* against) {
   BySeed values = layout.collect(column.measure);
   if (against != nullptr) values = paired_differences(values, against->collect(column.measure));
-  Cell cell{estimate(values)};
+  Cell cell{estimate(values, against == nullptr ? 0 : rounding_deviation(column, layout))};
   if (values.empty() || !std::isfinite(cell.value.mean)) return {};
   cell.text = show_number(cell.value.mean, column.digits, against != nullptr);
   if (cell.value.has_interval()) cell.margin = show_number(cell.value.margin, column.digits, false);
