@@ -1,6 +1,7 @@
-"""Reruns every speed comparison of training on this machine's CPU, and prints the tables of docs/speed.md.
+"""Reruns every speed comparison on this machine's CPU, and prints the tables of docs/speed.md.
 
-Each program runs alone, on all cores, so leave the machine idle. On two cores the whole takes about an hour.
+Each program runs alone, on all cores, so leave the machine idle. On two cores the whole takes over an hour.
+The comparisons of `eval` and `prepare` need data, and run only when it is given.
 """
 
 import argparse
@@ -11,10 +12,12 @@ import sys
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-TRAINER = Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build")) / "bin" / "trainer"
+BUILD = Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build"))
+TRAINER = BUILD / "bin" / "trainer"
 PEER = ROOT / "tests" / "reference" / "peer.py"
 PAPER_WIDTH = ROOT / "tests" / "reference" / "paper_width.json"
 
@@ -25,7 +28,10 @@ WORKLOADS = {
     "kda": "KDA layer",
     "attention": "Attention layer",
 }
-PARTS = [*WORKLOADS, "rate", "long"]
+PARTS = [*WORKLOADS, "rate", "long", "decode", "eval", "prepare"]
+REPEATS = 3
+# A mode of the baseline whose first timing is within this factor of the fastest may be the best one.
+CLOSE = 1.3
 MODES = {
     "compiled fp32": ["--compile", "--fp32"],
     "eager fp32": ["--fp32"],
@@ -72,22 +78,13 @@ def bench(label: str, config: object, *flags: object, avx2: bool = False) -> Mea
     return measure(f"{label}, Facet", command, avx2)
 
 
-def shape(workload: str, repeats: int) -> list[str]:
+def shape(workload: str, repeats: int = REPEATS) -> list[str]:
     return ["--batch=1", "--context=2048", f"--repeats={repeats}"] + [f"--layer={workload}"] * (workload != "step")
 
 
-def facet(workload: str, repeats: int) -> Measurement:
-    return bench(workload, PAPER_WIDTH, *shape(workload, repeats))
-
-
-def pytorch(workload: str, mode: str, repeats: int) -> dict[str, Measurement]:
-    """Empty if the mode cannot run here."""
+def pytorch(workload: str, mode: str, repeats: int) -> Measurement:
     command: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats), *MODES[mode]]
-    try:
-        return {mode: measure(f"{workload}, PyTorch {mode}", command)}
-    except Failure as failure:
-        print(f"\nLeft out, as {failure}")
-        return {}
+    return measure(f"{workload}, PyTorch {mode}", command)
 
 
 def gemm_gflops(precision: str, avx2: bool) -> float:
@@ -100,36 +97,58 @@ def print_table(header: list[str], rows: list[list[str]]) -> None:
     print("", lines[0], "|---" * len(header) + "|", *lines[1:], sep="\n", flush=True)
 
 
-def against_pytorch(workloads: list[str], modes: list[str], repeats: int) -> None:
-    rows = []
+def try_modes(workload: str, modes: list[str]) -> dict[str, float]:
+    """The seconds of each mode that can run here. This also fills the compile cache."""
+    seconds = {}
+    for mode in modes:
+        try:
+            seconds[mode] = pytorch(workload, mode, 1).seconds
+        except Failure as failure:
+            print(f"\nLeft out, as {failure}")
+    return seconds
+
+
+def race(workload: str, modes: list[str], rounds: int) -> list[str]:
+    """A shared machine's speed drifts, so the sides take turns, and each ratio is of two runs in the same round."""
+    repeats = 1 if workload == "step" else REPEATS
+    runs: dict[str, list[Measurement]] = {side: [] for side in (*modes[:1], "Facet", *modes[1:])}
+    for turn in range(rounds):
+        for side in reversed(runs) if turn % 2 else runs:
+            runs[side].append(
+                bench(workload, PAPER_WIDTH, *shape(workload, repeats))
+                if side == "Facet"
+                else pytorch(workload, side, repeats)
+            )
+    ours = runs["Facet"]
+    ratios = {mode: [a.seconds / b.seconds for a, b in zip(runs[mode], ours, strict=True)] for mode in modes}
+    best = min(modes, key=lambda mode: median(ratios[mode]))
+    seconds = {side: median(run.seconds for run in runs[side]) for side in runs}
+    gigabytes = {side: median(run.peak_bytes for run in runs[side]) / 1e9 for side in runs}
+    return [
+        f"{seconds[best]:.2f} s ({best})",
+        f"{seconds['Facet']:.2f} s",
+        f"{median(ratios[best]):.2f}× ({min(ratios[best]):.2f} to {max(ratios[best]):.2f})",
+        # Around one layer, the baseline's memory is mostly PyTorch itself and an unused embedding.
+        f"{gigabytes['Facet']:.2f} of {gigabytes[best]:.2f} GB" if workload == "step" else "",
+    ]
+
+
+def against_pytorch(workloads: list[str], modes: list[str], rounds: int) -> None:
+    races, trials = [], []
     for workload in workloads:
-        # Facet runs right after the mode that usually wins. Emulated bf16 is far behind, and is timed once.
-        theirs = pytorch(workload, modes[0], repeats)
-        ours = facet(workload, repeats)
-        for mode in modes[1:]:
-            emulated = "bf16" in mode and ours.report["precision"] != "bf16"
-            theirs |= pytorch(workload, mode, 1 if emulated else repeats)
-        if not theirs:
-            continue
-        mode = min(theirs, key=lambda name: theirs[name].seconds)
-        best = theirs[mode]
-        rows.append(
-            [
-                WORKLOADS[workload],
-                f"{best.seconds:.2f} s ({mode})",
-                f"{ours.seconds:.2f} s",
-                f"{best.seconds / ours.seconds:.2f}×",
-                # Around one layer, the baseline's memory is mostly PyTorch itself and an unused embedding.
-                f"{ours.peak_bytes / 1e9:.2f} of {best.peak_bytes / 1e9:.2f} GB" if workload == "step" else "",
-            ]
-        )
-    print_table(["Forward and backward", "PyTorch at its best", "Facet", "Speed-up", "Peak memory"], rows)
+        tried = try_modes(workload, modes)
+        trials.append([WORKLOADS[workload], *(f"{tried[mode]:.2f} s" if mode in tried else "" for mode in modes)])
+        ranked = sorted(tried, key=tried.__getitem__)
+        if contenders := [mode for mode in ranked if tried[mode] <= CLOSE * tried[ranked[0]]]:
+            races.append([WORKLOADS[workload], *race(workload, contenders, rounds)])
+    print_table(["Forward and backward", "PyTorch at its best", "Facet", "Speed-up", "Peak memory"], races)
+    print_table(["PyTorch, timed once", *modes], trials)
 
 
-def against_gemm(auto: dict[str, Any], repeats: int) -> None:
+def against_gemm(auto: dict[str, Any]) -> None:
     """A shared machine's speed drifts, so each workload is held to the mean of the rates just before and after it."""
     columns = {"This CPU's best instructions": False} | ({"Forced to AVX2": True} if "avx512" in auto["device"] else {})
-    runs: dict[str, list[object]] = {label: [PAPER_WIDTH, *shape(name, repeats)] for name, label in WORKLOADS.items()}
+    runs: dict[str, list[object]] = {label: [PAPER_WIDTH, *shape(name)] for name, label in WORKLOADS.items()}
     runs["Step of `kda_linsimp`, 24 layers"] = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1"]
     rows = {label: [label] for label in runs}
     for avx2 in columns.values():
@@ -167,26 +186,52 @@ def long_context(precision: str) -> None:
     )
 
 
+def relay(*command: object) -> None:
+    """Runs a comparison that prints its own table."""
+    print(flush=True)
+    words = [str(word) for word in command]
+    if subprocess.run(words, check=False).returncode != 0:
+        raise Failure(f"this failed: {' '.join(words)}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="run this part; may be repeated")
     parser.add_argument("--mode", choices=list(MODES), action="append", help="try only these modes of the baseline")
-    parser.add_argument("--repeats", type=int, default=3, help="timed repeats at the paper's width")
+    parser.add_argument("--rounds", type=int, default=5, help="the turns that Facet and the baseline each take")
+    parser.add_argument("--eval", nargs=2, metavar=("CHECKPOINT", "DIR"), help="a model, and the tasks to score it on")
+    parser.add_argument("--prepare", nargs=2, metavar=("INPUT", "TOKENIZER"), help="documents, and a tokenizer")
     args = parser.parse_args()
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    for part in {"eval", "prepare"}.intersection(args.only or []):
+        if not getattr(args, part):
+            parser.error(f"--only {part} needs --{part}")
     if not TRAINER.exists():
         sys.exit(f"{TRAINER} is missing; run scripts/test.sh first, or set FACET_BUILD_DIR")
     parts = args.only or PARTS
-    auto = facet("attention", 1).report
+    auto = bench("attention", PAPER_WIDTH, *shape("attention", 1)).report
     program = subprocess.run([TRAINER, "--version"], capture_output=True, text=True, check=True).stdout.strip()
     libraries = subprocess.run(["ldd", TRAINER], capture_output=True, text=True, check=True).stdout.split()
     onednn = next((Path(word).resolve().name for word in libraries if "/libdnnl" in word), "oneDNN")
     print(f"{auto['device']}; {program} in {auto['precision']}, with {onednn}; PyTorch {version('torch')}.", flush=True)
     if workloads := [workload for workload in WORKLOADS if workload in parts]:
-        against_pytorch(workloads, args.mode or list(MODES), args.repeats)
+        against_pytorch(workloads, args.mode or list(MODES), args.rounds)
     if "rate" in parts:
-        against_gemm(auto, args.repeats)
+        against_gemm(auto)
     if "long" in parts:
         long_context(auto["precision"])
+    if "decode" in parts:
+        for config in (PAPER_WIDTH, "kda_linsimp.json"):
+            relay(BUILD / "tests" / "bench_decode", config)
+    if "eval" in parts and args.eval:
+        relay(
+            sys.executable, ROOT / "scripts" / "compare_eval.py", "--checkpoint", args.eval[0], "--data", args.eval[1]
+        )
+    if "prepare" in parts and args.prepare:
+        source, tokenizer = args.prepare
+        script = ROOT / "scripts" / "bench_prepare.py"
+        relay(sys.executable, script, "speed", source, "--tokenizer", tokenizer, "--trainer", TRAINER)
 
 
 if __name__ == "__main__":
