@@ -44,6 +44,24 @@ void tokenize_task(PreparedTask& task, const SpanMaker& maker, LongestAnswer& lo
   }
 }
 
+TaskResult evaluate_task(Runner& runner, Ranks& ranks, const PreparedTask& task) {
+  const std::vector<Likelihood> scores = score_spans(runner, ranks, task.spans, task.info.name);
+  auto score = scores.begin();
+  auto count = task.span_counts.begin();
+  TaskResult result{task.info};
+  for (const Question& question : task.questions) {
+    for (Likelihood& answer : result.answers.emplace_back(question.requests.size())) {
+      for (size_t left = *count++; left > 0; --left) answer += *score++;
+      if (!std::isfinite(answer.log_probability)) {
+        throw Error("{}: the model's score is not finite; its weights have diverged, so use an earlier checkpoint",
+                    question.place);
+      }
+    }
+  }
+  result.metrics = compute_metrics(task.info.kind, task.questions, result.answers);
+  return result;
+}
+
 }  // namespace
 
 std::vector<PreparedTask> prepare_tasks(const TaskSelection& selection, const SpanMaker& maker) {
@@ -85,22 +103,11 @@ std::vector<PreparedTask> prepare_tasks(const TaskSelection& selection, const Sp
   return tasks;
 }
 
-TaskResult evaluate_task(Runner& runner, Ranks& ranks, const PreparedTask& task) {
-  const std::vector<Likelihood> scores = score_spans(runner, ranks, task.spans, task.info.name);
-  auto score = scores.begin();
-  auto count = task.span_counts.begin();
-  TaskResult result{task.info};
-  for (const Question& question : task.questions) {
-    for (Likelihood& answer : result.answers.emplace_back(question.requests.size())) {
-      for (size_t left = *count++; left > 0; --left) answer += *score++;
-      if (!std::isfinite(answer.log_probability)) {
-        throw Error("{}: the model's score is not finite; its weights have diverged, so use an earlier checkpoint",
-                    question.place);
-      }
-    }
-  }
-  result.metrics = compute_metrics(task.info.kind, task.questions, result.answers);
-  return result;
+std::vector<TaskResult> evaluate_tasks(Runner& runner, Ranks& ranks, const std::vector<PreparedTask>& tasks) {
+  std::vector<TaskResult> results;
+  results.reserve(tasks.size());
+  for (const PreparedTask& task : tasks) results.push_back(evaluate_task(runner, ranks, task));
+  return results;
 }
 
 }  // namespace facet

@@ -13,7 +13,10 @@ Config config_for_inference(const Checkpoint& checkpoint, const std::vector<std:
 }
 
 TrainedModel open_trained_model(const ModelSource& source) {
-  const Checkpoint checkpoint = open_checkpoint(source.checkpoint);
+  return open_trained_model(source, open_checkpoint(source.checkpoint));
+}
+
+TrainedModel open_trained_model(const ModelSource& source, const Checkpoint& checkpoint) {
   if (source.tokenizer.empty() && !exists(checkpoint.tokenizer_file())) {
     throw InputError("{} has no tokenizer, as its run had no data.tokenizer; give --tokenizer MODEL",
                      checkpoint.directory.string());

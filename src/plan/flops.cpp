@@ -1,6 +1,26 @@
 #include "facet/plan/flops.h"
 
+#include <algorithm>
+
+#include "facet/core/error.h"
+
 namespace facet {
+
+const std::vector<std::string>& flop_convention_names() {
+  static const std::vector<std::string> kNames{"appendix", "executed"};
+  return kNames;
+}
+
+const std::string& name_of(FlopConvention convention) {
+  return flop_convention_names()[static_cast<size_t>(convention)];
+}
+
+FlopConvention flop_convention_named(const std::string& name) {
+  const std::vector<std::string>& names = flop_convention_names();
+  const auto found = std::ranges::find(names, name);
+  if (found == names.end()) throw InputError("there is no FLOP convention \"{}\"", name);
+  return static_cast<FlopConvention>(found - names.begin());
+}
 
 double flops_per_token(const Model& model, int64_t context, FlopConvention convention) {
   // Each matrix is one multiply-add per weight forward and two backward. The embedding counts as the head only.

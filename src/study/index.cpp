@@ -11,6 +11,11 @@ namespace {
 constexpr std::string_view kStudyFormat = "facet-study";
 constexpr int64_t kMaxStudyIndexBytes = kMaxConfigBytes;
 
+ConfigDocument open_index(const std::filesystem::path& folder) {
+  const std::string path = (folder / kStudyIndexName).string();
+  return ConfigDocument::from_text(read_text_file(path, kMaxStudyIndexBytes), path);
+}
+
 }  // namespace
 
 std::filesystem::path run_folder_of(const Arm& arm, int64_t seed) {
@@ -46,7 +51,7 @@ void write_study_index(const Study& study, const std::filesystem::path& folder) 
              {"version", kStudyVersion},
              {"name", study.name},
              {"reference", study.arms[study.reference].config.name},
-             {"convention", study.convention == FlopConvention::kAppendix ? "appendix" : "executed"},
+             {"convention", name_of(study.convention)},
              {"seeds", study.seeds}};
   for (const Arm& arm : study.arms) index["folders"].push_back(arm.folder);
   create_folder(folder);
@@ -59,24 +64,22 @@ void write_study_index(const Study& study, const std::filesystem::path& folder) 
   write_file_atomically(folder / kStudyIndexName, index.dump(2, ' ', false, Json::error_handler_t::replace) + "\n");
 }
 
+// A user's own study file may have the index's name. An index is known by its format, whatever tool has re-indented it.
 bool is_study_folder(const std::filesystem::path& folder) {
   std::error_code ignored;
   return is_regular_file(folder / kStudyIndexName, ignored) &&
-         read_text_file(folder / kStudyIndexName, kMaxStudyIndexBytes)
-                 .find(fmt::format(R"("format": "{}")", kStudyFormat)) != std::string::npos;
+         open_index(folder).root().value("format", Json()) == kStudyFormat;
 }
 
 StudyIndex read_study_index(const std::filesystem::path& folder) {
-  const std::string path = (folder / kStudyIndexName).string();
-  const auto document = ConfigDocument::from_text(read_text_file(path, kMaxStudyIndexBytes), path);
+  const ConfigDocument document = open_index(folder);
   Section::State state{document};
   Section root(state, {});
   if (root.count("version", 0, 1, INT32_MAX) > kStudyVersion) {
     root.fail("version", fmt::format("this build reads up to {}; use a newer Facet", kStudyVersion));
   }
   StudyIndex index{root.text("name"), root.text("reference")};
-  if (root.choice("convention", "", {"appendix", "executed"}) == "executed")
-    index.convention = FlopConvention::kExecuted;
+  index.convention = flop_convention_named(root.choice("convention", "", flop_convention_names()));
   index.folders = root.texts("folders");
   index.seeds = root.counts("seeds", {}, 0, INT64_MAX);
   return index;

@@ -200,9 +200,8 @@ Study load_study(const std::string& name, const std::vector<std::string>& overri
   check_arm_names(file.arms, root);
   study.reference = read_reference(root, file.arms);
   study.equal_flops = root.choice("budget", "equal_flops", {"equal_flops", "equal_tokens"}) == "equal_flops";
-  if (root.choice("convention", "appendix", {"appendix", "executed"}) == "executed") {
-    study.convention = FlopConvention::kExecuted;
-  }
+  study.convention =
+      flop_convention_named(root.choice("convention", name_of(study.convention), flop_convention_names()));
   const int64_t multiple = root.count("width_multiple", kWidthMultiple, 1, 1 << 16);
   if (root.flag("match_parameters", true)) file.width_multiple = multiple;
   study.seeds = read_seeds(root);
@@ -236,7 +235,7 @@ std::string describe_study(const Study& study) {
       study.name, study.arms.size() * study.seeds.size(), fmt::join(study.seeds, ", "),
       study.equal_flops ? "FLOPs" : "tokens", reference.name,
       fixed.empty() ? "" : fmt::format("Tokens are fixed by the file for {}.\n", fmt::join(fixed, ", ")),
-      study.convention == FlopConvention::kAppendix ? "appendix" : "executed", format_table(rows));
+      name_of(study.convention), format_table(rows));
 }
 
 }  // namespace facet

@@ -43,12 +43,12 @@ class Examiner {
 
   void score(const Config& config, const std::filesystem::path& run) {
     if (!config.data.task && !study_.benchmarks) return;
+    ScoreSettings settings = settings_of(config);
     bool done = false;
-    ranks_.together([&] { done = ranks_.place().leads() && is_scored(config, run); });
+    ranks_.together([&] { done = ranks_.place().leads() && is_scored(config, settings, run); });
     if (ranks_.sum(done ? 1 : 0) > 0) return;
 
     std::optional<Runner> runner;
-    ScoreSettings settings = settings_of(config);
     if (exists(run / kScoresName))
       log_info("{} is of other settings, so the run is scored again", (run / kScoresName).string());
     ranks_.beat("loading a model");
@@ -62,7 +62,7 @@ class Examiner {
     Scores scores;
     ranks_.abort_on_error([&] {
       scores = config.data.task ? score_synthetic_task(settings, config, *runner, ranks_)
-                                : score_benchmarks(settings, tasks_.at(key_of(config)), *runner, ranks_);
+                                : scores_of(settings, evaluate_tasks(*runner, ranks_, tasks_.at(key_of(config))));
     });
     ranks_.together([&] {
       if (ranks_.place().leads()) write_file_atomically(run / kScoresName, scores_json(scores));
@@ -71,14 +71,6 @@ class Examiner {
 
  private:
   using Key = std::pair<std::string, int64_t>;
-
-  static Scores score_benchmarks(const ScoreSettings& settings, const std::vector<PreparedTask>& tasks, Runner& runner,
-                                 Ranks& ranks) {
-    std::vector<TaskResult> results;
-    results.reserve(tasks.size());
-    for (const PreparedTask& task : tasks) results.push_back(evaluate_task(runner, ranks, task));
-    return scores_of(settings, results);
-  }
 
   int64_t context_of(const Config& config) const {
     return study_.benchmarks && !config.data.task ? study_.benchmarks->context.value_or(config.train.context)
@@ -95,9 +87,8 @@ class Examiner {
     return settings;
   }
 
-  bool is_scored(const Config& config, const std::filesystem::path& run) const {
+  static bool is_scored(const Config& config, const ScoreSettings& wanted, const std::filesystem::path& run) {
     const std::optional<Scores> old = scores_in(run);
-    const ScoreSettings wanted = settings_of(config);
     return old && old->settings.step == wanted.step && old->settings.context == wanted.context &&
            old->settings.questions == wanted.questions &&
            (!config.data.task || (!old->tasks.empty() && old->tasks[0].records == config.task_validation_sequences()));
@@ -116,7 +107,10 @@ void check_arms(const Study& study, const std::filesystem::path& out, Examiner& 
       std::set<int64_t> seeds{study.seeds.front()};
       std::istringstream started(ranks.from_leader(fmt::format("{}", fmt::join(seeds_in(out / arm.folder), " "))));
       for (int64_t seed = 0; started >> seed;) seeds.insert(seed);
-      for (const int64_t seed : seeds) check_run(with_seed(arm, seed), out / run_folder_of(arm, seed), ranks);
+      std::vector<PlannedRun> runs;
+      runs.reserve(seeds.size());
+      for (const int64_t seed : seeds) runs.push_back({with_seed(arm, seed), out / run_folder_of(arm, seed)});
+      check_runs(runs, ranks);
       ranks.together([&] { examiner.prepare(arm.config); });
     } catch (const InputError& error) {
       throw InputError("{}, arm {}: {}", study.source, arm.config.name, error.what());

@@ -111,6 +111,10 @@ Checkpoint read_checkpoint(const fs::path& directory, Verify verify) try {
     throw DamagedCheckpoint(directory, "checkpoint.json does not match its checksum");
   }
   Checkpoint checkpoint{directory, info_of(index)};
+  if (verify == Verify::kToResume && checkpoint.info.step == checkpoint.info.schedule.steps &&
+      !fs::exists(checkpoint.optimizer_file())) {
+    verify = Verify::kModel;
+  }
   const nlohmann::json& files = index.at("files");
   for (auto entry = files.begin(); entry != files.end() && verify != Verify::kNothing; ++entry) {
     const fs::path file = directory / entry.key();

@@ -61,10 +61,7 @@ std::optional<Checkpoint> find_start(const TrainOptions& options, Ranks& ranks, 
     }
     const std::filesystem::path& source = fresh ? options.branch_from : options.out;
     if (source.empty()) return;
-    start = open_checkpoint(source, Verify::kNothing);
-    // A finished run has no more use for its optimizer's file, so one that was deleted is no damage.
-    const bool trimmed = start->info.step == start->info.schedule.steps && !exists(start->optimizer_file());
-    start = open_checkpoint(source, trimmed ? Verify::kModel : Verify::kEverything);
+    start = open_checkpoint(source, Verify::kToResume);
     if (fresh && options.stop_after && *options.stop_after <= start->info.step) {
       throw InputError("--stop-after is {}, but the branch starts after step {}; raise it", *options.stop_after,
                        start->info.step);
@@ -137,13 +134,16 @@ void fill_state(Stepper& stepper, const Config& config, const std::optional<Chec
 
 }  // namespace
 
-void check_run(const Config& config, const std::filesystem::path& out, Ranks& ranks) {
-  const Engine engine(config, ranks);
+void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
+  if (runs.empty()) return;
+  const Engine engine(runs.front().config, ranks);
   ranks.beat("checking the data");
   ranks.together([&] {
-    const RunData data(config);
-    if (!ranks.place().leads() || list_checkpoints(out).empty()) return;
-    continued_schedule(open_checkpoint(out, Verify::kNothing), {config, data.fingerprints()});
+    const RunData data(runs.front().config);
+    for (const PlannedRun& run : runs) {
+      if (!ranks.place().leads() || list_checkpoints(run.out).empty()) continue;
+      continued_schedule(open_checkpoint(run.out, Verify::kNothing), {run.config, data.fingerprints()});
+    }
   });
 }
 

@@ -220,6 +220,10 @@ def test_two_ranks_give_the_same_study(lab):
 def test_the_sample_of_format_1_is_reported(trainer, root, tmp_path):
     shutil.copytree(root / "tests/formats/study_v1", tmp_path / "study")
     trainer("report", "study", cwd=tmp_path)
+    page, index = (tmp_path / "report.html").read_text(), tmp_path / "study/study.json"
+    index.write_text(json.dumps(json.loads(index.read_text())).replace('"format": ', '"format":'))
+    trainer("report", "study", cwd=tmp_path)
+    assert (tmp_path / "report.html").read_text() == page
     scores = json.loads((tmp_path / "study/only/seed_0/results.json").read_text())
     row = cells(tmp_path / "report.csv", "results", "Recall acc.")["only"]
     assert float(row["value"]) == scores["results"]["recall"]["acc"]

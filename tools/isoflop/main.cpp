@@ -20,7 +20,7 @@ struct IsoflopArguments {
   std::vector<std::string> overrides;
   std::optional<int64_t> tokens;
   std::optional<int64_t> context;
-  std::string convention = "appendix";
+  std::string convention = name_of(FlopConvention::kAppendix);
   bool match_parameters = false;
   std::string write_to;
   bool overwrite = false;
@@ -93,7 +93,7 @@ void write_configs(const IsoflopArguments& arguments, const std::vector<Budget>&
 }
 
 void run_isoflop(const IsoflopArguments& arguments) {
-  const auto convention = arguments.convention == "appendix" ? FlopConvention::kAppendix : FlopConvention::kExecuted;
+  const FlopConvention convention = flop_convention_named(arguments.convention);
   if (arguments.context > kMaxContext) throw InputError("--context must be at most {}", with_commas(kMaxContext));
   Budget reference = own_budget(arguments.load(arguments.reference), convention);
   reference.tokens = arguments.tokens.value_or(reference.tokens);
@@ -126,7 +126,7 @@ void define_isoflop(Command command) {
   command.count("--tokens", a->tokens, 1, "The reference's tokens, such as 350M (default: its config's)");
   command.count("--context", a->context, 1, "Count every config at this context, not its own");
   command.option("--convention", a->convention, "The paper's count, or the products that Facet executes")
-      .one_of({"appendix", "executed"});
+      .one_of(flop_convention_names());
   command.option("--set", a->overrides, "Override a key in every config").placeholder("KEY=VALUE");
   command.flag("--match-parameters", a->match_parameters,
                "Solve each SwiGLU width for the reference's parameter count");

@@ -72,12 +72,13 @@ void print_scores(const EvalArguments& arguments, const Scores& scores) {
   fmt::print("{}", arguments.json ? scores_json(scores) : results_table(scores));
 }
 
-void run_benchmarks(const EvalArguments& arguments, ScoreSettings settings, Ranks& ranks) {
+void run_benchmarks(const EvalArguments& arguments, const Checkpoint& checkpoint, ScoreSettings settings,
+                    Ranks& ranks) {
   std::vector<PreparedTask> tasks;
   std::optional<Runner> runner;
   std::optional<AtomicFile> samples;
   ranks.together([&] {
-    const TrainedModel model = open_trained_model(arguments.source);
+    const TrainedModel model = open_trained_model(arguments.source, checkpoint);
     const int64_t context = arguments.context.value_or(model.config.train.context);
     tasks = prepare_tasks(arguments.selection(), {model.tokenizer, context, !arguments.no_bos});
     if (ranks.place().leads() && !arguments.samples.empty()) {
@@ -92,9 +93,7 @@ void run_benchmarks(const EvalArguments& arguments, ScoreSettings settings, Rank
              runner->device().info().name);
   });
   std::vector<TaskResult> results;
-  ranks.abort_on_error([&] {
-    for (const PreparedTask& task : tasks) results.push_back(evaluate_task(*runner, ranks, task));
-  });
+  ranks.abort_on_error([&] { results = evaluate_tasks(*runner, ranks, tasks); });
   if (!ranks.place().leads()) return;
   print_scores(arguments, scores_of(settings, results));
   if (!samples) return;
@@ -102,7 +101,8 @@ void run_benchmarks(const EvalArguments& arguments, ScoreSettings settings, Rank
   samples->commit();
 }
 
-void run_synthetic_task(const EvalArguments& arguments, ScoreSettings settings, Ranks& ranks) {
+void run_synthetic_task(const EvalArguments& arguments, const Checkpoint& checkpoint, ScoreSettings settings,
+                        Ranks& ranks) {
   Config config;
   std::optional<Runner> runner;
   ranks.together([&] {
@@ -116,7 +116,6 @@ void run_synthetic_task(const EvalArguments& arguments, ScoreSettings settings, 
         overrides.push_back(fmt::format("train.{}={}", key, *arguments.context));
       }
     }
-    const Checkpoint checkpoint = open_checkpoint(settings.checkpoint, Verify::kNothing);
     config = config_for_inference(checkpoint, overrides);
     if (!config.data.task) throw InputError("{} has no tokenizer, so it needs its data.task", settings.checkpoint);
     const SafetensorsReader weights(checkpoint.weights_file());
@@ -129,16 +128,17 @@ void run_synthetic_task(const EvalArguments& arguments, ScoreSettings settings, 
   if (ranks.place().leads()) print_scores(arguments, scores);
 }
 
-void run_eval(EvalArguments arguments, Ranks& ranks) {
+void run_eval(const EvalArguments& arguments, Ranks& ranks) {
   ScoreSettings settings{.limit = arguments.limit, .bos = !arguments.no_bos};
+  Checkpoint checkpoint;
   bool synthetic = false;
   ranks.together([&] {
-    const Checkpoint checkpoint = open_checkpoint(arguments.source.checkpoint);
-    settings.checkpoint = arguments.source.checkpoint = checkpoint.directory.string();
+    checkpoint = open_checkpoint(arguments.source.checkpoint);
+    settings.checkpoint = checkpoint.directory.string();
     settings.step = checkpoint.info.step;
     synthetic = static_cast<bool>(checkpoint.load_config().data.task);
   });
-  (synthetic ? run_synthetic_task : run_benchmarks)(arguments, settings, ranks);
+  (synthetic ? run_synthetic_task : run_benchmarks)(arguments, checkpoint, settings, ranks);
 }
 
 }  // namespace

@@ -37,7 +37,8 @@ struct TaskSelection {
 // Reads and tokenises. Anything wrong with a file is an InputError here, before any scoring.
 std::vector<PreparedTask> prepare_tasks(const TaskSelection& selection, const SpanMaker& maker);
 
-TaskResult evaluate_task(Runner& runner, Ranks& ranks, const PreparedTask& task);
+// Every rank calls it.
+std::vector<TaskResult> evaluate_tasks(Runner& runner, Ranks& ranks, const std::vector<PreparedTask>& tasks);
 
 std::vector<Metric> compute_metrics(TaskKind kind, const std::vector<Question>& questions,
                                     const std::vector<std::vector<Likelihood>>& answers);

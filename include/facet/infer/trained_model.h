@@ -29,6 +29,9 @@ struct TrainedModel {
 // Verifies the files and that they fit each other. Throws InputError.
 TrainedModel open_trained_model(const ModelSource& source);
 
+// The same, when source.checkpoint is already open and verified.
+TrainedModel open_trained_model(const ModelSource& source, const Checkpoint& checkpoint);
+
 // Writes a folder that transformers loads with trust_remote_code. It must be new or empty or, with `overwrite`, an
 // earlier export.
 void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite);

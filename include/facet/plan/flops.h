@@ -1,6 +1,8 @@
 #pragma once
 
 #include <cstdint>
+#include <string>
+#include <vector>
 
 #include "facet/model/model.h"
 
@@ -10,6 +12,11 @@ enum class FlopConvention {
   kAppendix,  // The paper's: three times its estimate of the forward pass.
   kExecuted,  // The products that Facet's kernels perform, without block recomputation.
 };
+
+// As flags and files spell them.
+const std::vector<std::string>& flop_convention_names();
+const std::string& name_of(FlopConvention convention);
+FlopConvention flop_convention_named(const std::string& name);  // Throws InputError.
 
 // Training FLOPs per token.
 double flops_per_token(const Model& model, int64_t context, FlopConvention convention);

@@ -42,8 +42,9 @@ struct Checkpoint {
   Config load_config(const std::vector<std::string>& overrides = {}) const;
 };
 
-// Which files' checksums to verify. Inference does not need the optimizer's file, which may even be deleted.
-enum class Verify { kNothing, kModel, kEverything };
+// Which files' checksums to verify. Inference does not need the optimizer's file, which may even be deleted. Nor
+// does a finished run, so kToResume is kEverything except that such a run may lack it.
+enum class Verify { kNothing, kModel, kToResume, kEverything };
 
 // What `--checkpoint` takes: a checkpoint, or a run folder for its newest sound one. Throws InputError.
 Checkpoint open_checkpoint(const std::filesystem::path& path, Verify verify = Verify::kModel);

@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "facet/config/config.h"
 #include "facet/dist/ranks.h"
@@ -42,9 +43,14 @@ struct TrainResult {
 // Throws InputError before the first step, and Error after it.
 TrainResult train(const Config& config, const TrainOptions& options, Ranks& ranks);
 
-// Throws InputError, and changes nothing, if the model does not fit, its data is unsound, or the run in `out` cannot
-// go on with this config. Every rank calls it.
-void check_run(const Config& config, const std::filesystem::path& out, Ranks& ranks);
+struct PlannedRun {
+  Config config;
+  std::filesystem::path out;
+};
+
+// For runs that differ in their seed alone. Throws InputError, and changes nothing, if the model does not fit, its
+// data is unsound, or what is in a run's folder cannot go on with its config. Every rank calls it.
+void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks);
 
 struct DryRunOptions {
   Place place;
