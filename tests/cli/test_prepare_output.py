@@ -119,13 +119,32 @@ def test_old_data_outlives_a_replacement_that_fails(work):
     assert folder_bytes(work.out) == replaced and shard_tokens(work.out) == encode(TEXTS)
 
 
-def test_a_replacement_from_changed_input_starts_again(work):
-    work.prepare(work.write("old.txt", "old"))
-    options = ["-", "--overwrite", "--shard-tokens", 500]
-    work.refusal(*options, input=jsonl(TEXTS) + "{")
-    assert "run this command again" in work.refusal(*options, input=jsonl(TEXTS[1:]))
-    assert shard_tokens(work.out) == encode(["old"])
-    assert work.tokens("-", input=jsonl(TEXTS[1:])) == encode(TEXTS[1:])
+@pytest.mark.parametrize("replacing", [False, True])
+def test_overwrite_resumes_its_own_job_and_no_other(work, replacing):
+    if replacing:
+        work.prepare(work.write("old.txt", "old"))
+    options, bad = ["--overwrite", "--shard-tokens", 500], work.write("bad.jsonl", jsonl(TEXTS) + "{")
+    work.refusal(bad, *options)
+    assert "resuming" in work.refusal(bad, *options)
+    assert (work.out / ".replacement").exists() == replacing
+    assert (".replacement holds an unfinished job" in work.refusal(bad)) == replacing
+    assert "run this command again" in work.refusal("-", *options, input=jsonl(TEXTS[1:]))
+    assert "input:200" in work.refusal("-", *options, input=jsonl(TEXTS[1:]) + "{")
+    work.prepare(work.write("other.jsonl", jsonl(TEXTS[2:])), *options)
+    assert shard_tokens(work.out) == encode(TEXTS[2:]) and not (work.out / ".replacement").exists()
+
+
+def test_a_swap_that_was_cut_short_is_completed(work):
+    command = [work.write("new.jsonl", jsonl(TEXTS)), "--overwrite", "--shard-tokens", 2000]
+    work.prepare(*command)
+    whole, draft = folder_bytes(work.out), work.out.rename(work.folder / "draft")
+    work.prepare(work.write("old.jsonl", jsonl(TEXTS[1:])), "--shard-tokens", 500)
+    for name in ("tokenizer.model", "train_000000.bin"):
+        (draft / name).replace(work.out / name)
+    draft.rename(work.out / ".replacement")
+    log = work.prepare(*command).stderr
+    assert "completed an interrupted" in log and "stays until" not in log
+    assert folder_bytes(work.out) == whole
 
 
 def test_other_data_is_replaced_only_on_request(work):

@@ -71,7 +71,7 @@ void add_prepare_command(Command trainer) {
   command.option("--format", settings.format, "Read every input as this").one_of({"auto", "json", "parquet", "text"});
   command.option("--encoding", settings.encoding, "The code page of input that is not Unicode, such as cp1252")
       .placeholder("NAME");
-  command.count("--threads", options.threads, 0, "0 uses every core");
+  command.count("--threads", options.threads, 0, "0 uses the available cores");
   command.flag("--skip-bad-records", options.skip_bad_records, "Count and leave out the records that cannot be read");
   command.flag("--overwrite", options.overwrite, "Replace the data that the folder holds");
   command.action([arguments] {

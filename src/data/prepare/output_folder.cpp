@@ -4,9 +4,9 @@
 #include <sys/file.h>
 
 #include <algorithm>
-#include <array>
 #include <cerrno>
 #include <cstring>
+#include <set>
 
 #include "facet/core/checksum.h"
 #include "facet/core/error.h"
@@ -15,8 +15,6 @@
 
 namespace facet {
 namespace {
-
-constexpr const char* kDraftName = ".replacement";
 
 // The files that training's usual globs would match, and any that were being written.
 std::vector<std::filesystem::path> shard_files_in(const std::filesystem::path& folder) {
@@ -28,6 +26,13 @@ std::vector<std::filesystem::path> shard_files_in(const std::filesystem::path& f
     }
   }
   return files;
+}
+
+// Damaged data can be replaced too.
+std::optional<Manifest> readable_manifest(const std::filesystem::path& folder) try {
+  return read_manifest(folder);
+} catch (const InputError&) {
+  return std::nullopt;
 }
 
 // The folder may have been named differently, from another current folder. A pipe cannot be recognised.
@@ -72,24 +77,31 @@ OutputFolder::~OutputFolder() {
   if (created_) remove(path_, ignored);  // Only if it is empty.
 }
 
-std::optional<std::filesystem::path> OutputFolder::draft_path() const {
+bool OutputFolder::holds_data() const {
+  if (const std::optional<Manifest> manifest = readable_manifest(path_)) return manifest->complete;
   std::error_code ignored;
-  const bool in_use = !shard_files_in(path_).empty() ||
-                      std::ranges::any_of(std::array{Manifest::kFileName, Manifest::kTokenizerFileName, kDraftName},
-                                          [&](const char* name) { return exists(path_ / name, ignored); });
-  return in_use ? std::optional(path_ / kDraftName) : std::nullopt;
+  return !shard_files_in(path_).empty() || exists(path_ / Manifest::kFileName, ignored) ||
+         exists(path_ / Manifest::kTokenizerFileName, ignored);
 }
 
-void OutputFolder::adopt_draft(const Manifest& finished) {
-  const std::filesystem::path draft = path_ / kDraftName;
+bool OutputFolder::adopt_draft() {
+  const std::filesystem::path draft = draft_path();
+  const std::optional<Manifest> finished = readable_manifest(draft);
+  if (!finished || !finished->complete) return false;
   // Training refuses the folder until the finished manifest is in place.
-  write_manifest(path_, {.tokenizer = finished.tokenizer, .settings = finished.settings, .inputs = finished.inputs});
-  remove_shards();
-  rename(draft / Manifest::kTokenizerFileName, path_ / Manifest::kTokenizerFileName);
-  for (const Manifest::Shard& shard : finished.shards()) rename(draft / shard.file, path_ / shard.file);
+  write_manifest(path_, {.tokenizer = finished->tokenizer, .settings = finished->settings, .inputs = finished->inputs});
+  std::set<std::filesystem::path> names;
+  for (const Manifest::Shard& shard : finished->shards()) names.insert(shard.file);
+  for (const auto& file : shard_files_in(path_)) {
+    if (!names.contains(file.filename())) remove(file);
+  }
+  std::vector<std::filesystem::path> files = shard_files_in(draft);
+  if (exists(draft / Manifest::kTokenizerFileName)) files.push_back(draft / Manifest::kTokenizerFileName);
+  for (const auto& file : files) rename(file, path_ / file.filename());
   sync_directory(path_);
-  write_manifest(path_, finished);
+  write_manifest(path_, *finished);
   remove_all(draft);
+  return true;
 }
 
 void OutputFolder::refuse(const std::string& content) const {

@@ -23,11 +23,14 @@ class OutputFolder {
 
   const std::filesystem::path& path() const { return path_; }
 
-  // Where a job is written that is to replace this folder's data. Nothing if there is none to lose.
-  std::optional<std::filesystem::path> draft_path() const;
+  // Where a job is written that is to replace this folder's data.
+  std::filesystem::path draft_path() const { return path_ / ".replacement"; }
 
-  // Replaces the data with the finished job in draft_path(), and removes that folder.
-  void adopt_draft(const Manifest& finished);
+  // Whether there is anything to lose but an unfinished job.
+  bool holds_data() const;
+
+  // If the draft is finished, it takes the data's place. If that is cut short, another call completes it.
+  bool adopt_draft();
 
   // The manifest of an earlier run of this job, finished or not, if its files are intact. Throws InputError if the
   // folder holds other data.

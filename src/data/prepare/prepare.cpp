@@ -163,7 +163,7 @@ class PrepareJob {
         job_{.settings = options.settings, .inputs = find_inputs(options.inputs, options.settings.format)},
         tokenizer_(options.tokenizer.empty() ? std::nullopt
                                              : std::optional<PassageTokenizer>(Tokenizer(options.tokenizer))),
-        corpus_(job_, passage_boundaries(tokenizer_), options.skip_bad_records) {
+        corpus_(std::in_place, job_, passage_boundaries(tokenizer_), options.skip_bad_records) {
     if (tokenizer_) job_.tokenizer.xxh3 = tokenizer_->model.checksum();
   }
 
@@ -175,27 +175,35 @@ class PrepareJob {
     return resume(folder, *earlier);
   }
 
-  // The same in a draft, where another job's data is dropped.
-  Manifest write_draft(const std::filesystem::path& path) {
-    OutputFolder draft(path);
-    std::optional<Manifest> earlier;
-    try {
-      earlier = draft.earlier_run(job_);
-    } catch (const InputError&) {
-      log_info("dropping another job's unfinished files in {}", path.string());
+  // The same, but other data is dropped.
+  Manifest write_over(OutputFolder& folder) {
+    const std::optional<Manifest> earlier = run_in(folder);
+    if (!earlier) return start(folder);
+    if (seek(*earlier)) return resume(folder, *earlier);
+    if (std::ranges::any_of(job_.inputs, [](const Manifest::Input& input) { return input.bytes < 0; })) {
+      write_manifest(folder.path(), job_);
+      throw InputError(
+          "the unfinished job in {} read other input, and a pipe cannot be read twice; run this command again, and it "
+          "starts afresh",
+          folder.path().string());
     }
-    if (!earlier) return start(draft);
-    if (seek(*earlier)) return resume(draft, *earlier);
-    remove_all(path);
-    throw InputError("the unfinished job in {} read other input, so it was dropped; run this command again",
-                     path.string());
+    log_info("the unfinished job read other input, so this one starts afresh");
+    corpus_.emplace(job_, passage_boundaries(tokenizer_), options_.skip_bad_records);
+    return start(folder);
+  }
+
+  // An earlier run of this job, and nothing if the folder holds anything else.
+  std::optional<Manifest> run_in(const OutputFolder& folder) const try {
+    return folder.earlier_run(job_);
+  } catch (const InputError&) {
+    return std::nullopt;
   }
 
  private:
   bool seek(const Manifest& earlier) {
     if (earlier.complete) return true;
     log_info("resuming after {} training tokens", with_commas(earlier.train.tokens));
-    return corpus_.seek(earlier.position);
+    return corpus_->seek(earlier.position);
   }
 
   Manifest resume(const OutputFolder& folder, Manifest earlier) {
@@ -205,29 +213,29 @@ class PrepareJob {
     }
     if (!tokenizer_) tokenizer_.emplace(Tokenizer(folder.path() / Manifest::kTokenizerFileName));
     earlier.inputs = job_.inputs;
-    return write_splits(corpus_, *tokenizer_, {folder.path(), earlier, {}}, options_.threads);
+    return write_splits(*corpus_, *tokenizer_, {folder.path(), earlier, {}}, options_.threads);
   }
 
   Manifest start(OutputFolder& folder) {
-    if (corpus_.look_ahead(1).empty()) {
-      const Omissions& omitted = corpus_.omitted_at_end();
+    if (corpus_->look_ahead(1).empty()) {
+      const Omissions& omitted = corpus_->omitted_at_end();
       report_omissions(omitted);
       throw InputError("{} holds no text: {} empty document(s) and {} bad record(s)",
                        job_.inputs.size() == 1 ? job_.inputs.front().path : "the input", omitted.empty_documents,
                        omitted.bad_records);
     }
-    if (!tokenizer_) tokenizer_ = checked_trained_model(train_on_sample(corpus_, job_.settings.train_tokenizer));
+    if (!tokenizer_) tokenizer_ = checked_trained_model(train_on_sample(*corpus_, job_.settings.train_tokenizer));
     const Tokenizer& model = tokenizer_->model;
     job_.tokenizer = {model.vocab_size(), model.bos_id(), model.checksum()};
-    const SplitWriter::ValidationSize validation = validation_size(corpus_, job_.settings);
+    const SplitWriter::ValidationSize validation = validation_size(*corpus_, job_.settings);
     folder.start(job_, model.model());
-    return write_splits(corpus_, *tokenizer_, {folder.path(), job_, validation}, options_.threads);
+    return write_splits(*corpus_, *tokenizer_, {folder.path(), job_, validation}, options_.threads);
   }
 
   const PrepareOptions& options_;
   Manifest job_;
   std::optional<PassageTokenizer> tokenizer_;
-  Corpus corpus_;
+  std::optional<Corpus> corpus_;
 };
 
 }  // namespace
@@ -236,12 +244,22 @@ Manifest prepare_data(const PrepareOptions& options) {
   check_prepare_options(options);
   PrepareJob job(options);
   OutputFolder folder(options.out);
-  const auto draft = options.overwrite ? folder.draft_path() : std::nullopt;
-  if (!draft) return job.write_into(folder);
-  log_info("the data in {} stays until its replacement is whole", options.out.string());
-  Manifest finished = job.write_draft(*draft);
-  folder.adopt_draft(finished);
-  return finished;
+  if (folder.adopt_draft()) {
+    log_info("completed an interrupted replacement of the data in {}", options.out.string());
+    if (const std::optional<Manifest> same = job.run_in(folder)) return *same;
+  }
+  if (options.overwrite && folder.holds_data()) {
+    log_info("the data in {} stays until its replacement is whole", options.out.string());
+    OutputFolder draft(folder.draft_path());
+    Manifest finished = job.write_over(draft);
+    folder.adopt_draft();
+    return finished;
+  }
+  if (exists(folder.draft_path())) {
+    log_warning("{} holds an unfinished job, which its own command with --overwrite resumes; or delete it",
+                folder.draft_path().string());
+  }
+  return options.overwrite ? job.write_over(folder) : job.write_into(folder);
 }
 
 }  // namespace facet
