@@ -3,6 +3,7 @@
 #include "config/document.h"
 #include "facet/core/error.h"
 #include "facet/core/files.h"
+#include "facet/core/log.h"
 #include "facet/core/text.h"
 
 namespace facet {
@@ -65,10 +66,13 @@ void write_study_index(const Study& study, const std::filesystem::path& folder) 
 }
 
 // A user's own study file may have the index's name. An index is known by its format, whatever tool has re-indented it.
-bool is_study_folder(const std::filesystem::path& folder) {
+bool is_study_folder(const std::filesystem::path& folder) try {
   std::error_code ignored;
   return is_regular_file(folder / kStudyIndexName, ignored) &&
          open_index(folder).root().value("format", Json()) == kStudyFormat;
+} catch (const InputError& error) {
+  log_warning("not taken as a study's index: {}", error.what());
+  return false;
 }
 
 StudyIndex read_study_index(const std::filesystem::path& folder) {

@@ -68,17 +68,35 @@ def test_differences_are_paired_by_seed_and_noise_is_named(trainer, tmp_path):
     assert cells(tmp_path / "report.csv", "differences", "Val. loss")["base"]["verdict"] == "worse"
 
 
-def test_one_record_at_every_seed_is_within_noise(trainer, tmp_path):
+def piqa_scores(right):
+    results, mean = {"piqa": {"acc": right / 200, "acc_stderr": 0.03}}, {"acc": right / 200 / 7, "acc_stderr": 0.01}
+    return {"results": results, "records": {"piqa": 200}, "mean": mean}
+
+
+def recall_scores(right):
+    bins = [{"nearest": n, "farthest": n, "answers": 100, "correct": 50} for n in (1, 2)]
+    results = {"recall": {"acc": right / 200, "acc_stderr": 0.03}}
+    return {"results": results, "records": {"recall": 25}, "by_distance": bins}
+
+
+@pytest.mark.parametrize(
+    ("scores_of", "table", "column", "answer"),
+    [
+        (piqa_scores, "task_differences", "PIQA", 1 / 200),
+        (piqa_scores, "differences", "Mean acc.", 1 / 200 / 7),
+        (recall_scores, "differences", "Recall acc.", 1 / 200),
+    ],
+)
+def test_one_answer_at_both_seeds_is_within_noise(trainer, tmp_path, scores_of, table, column, answer):
     settings = {"checkpoint": "", "step": 10, "context": 8, "limit": None, "precision": "fp32", "bos": True}
     for name, lead in (("a", 0), ("b", 1), ("c", 10)):
         for seed in (0, 1):
-            results = {"piqa": {"acc": (100 + 7 * seed + lead) / 200, "acc_stderr": 0.03}}
-            scores = {"version": 1, "settings": settings, "results": results, "records": {"piqa": 200}}
+            scores = {"version": 1, "settings": settings} | scores_of(100 + 7 * seed + lead)
             (make_run(tmp_path / f"runs/{name}{seed}", name, seed, 3.0) / "results.json").write_text(json.dumps(scores))
     report(trainer, tmp_path)
-    rows = cells(tmp_path / "report.csv", "task_differences", "PIQA")
+    rows = cells(tmp_path / "report.csv", table, column)
     assert {name: row["verdict"] for name, row in rows.items()} == {"b": "within noise", "c": "better"}
-    assert float(rows["b"]["high"]) == pytest.approx((1 + stats.t.ppf(0.975, 1) / 12**0.5) / 200)
+    assert float(rows["b"]["high"]) == pytest.approx((1 + stats.t.ppf(0.975, 1) / 12**0.5) * answer)
 
 
 def test_unlike_and_unfinished_runs_are_not_averaged(trainer, tmp_path):
@@ -99,6 +117,13 @@ def test_a_run_without_a_step_is_reported(trainer, tmp_path):
     make_run(tmp_path / "runs", "new", 0, 3.0, steps=0)
     assert "nothing to rank" in report(trainer, tmp_path).stdout
     assert "nan" not in (tmp_path / "report.html").read_text()
+
+
+def test_a_broken_study_file_beside_the_runs_only_warns(trainer, tmp_path):
+    make_run(tmp_path / "runs/a", "a", 0, 3.0)
+    (tmp_path / "runs/study.json").write_text('{"arms": {')
+    assert "study.json is not valid JSON" in report(trainer, tmp_path).stderr
+    assert cells(tmp_path / "report.csv", "results", "Val. loss")["a"]["value"] == "3"
 
 
 def test_bad_input_is_named_and_nothing_is_lost(trainer, tmp_path):

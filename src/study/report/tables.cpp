@@ -3,94 +3,14 @@
 #include <fmt/ranges.h>
 
 #include <algorithm>
-#include <set>
+#include <map>
 
 #include "facet/core/format.h"
 #include "study/report/cautions.h"
+#include "study/report/columns.h"
 
 namespace facet {
 namespace {
-
-enum class Better { kLower, kHigher, kNeither };
-
-struct Column {
-  std::string name;
-  Measure measure;
-  Better better = Better::kNeither;
-  int digits = 4;
-  std::string counted_task;  // If the measure is the share of this task's records that are right.
-};
-
-std::optional<double> final_loss(const RunRecord& run) { return run.final_loss; }
-
-Measure score_of(const std::string& task, const std::string& metric) {
-  return [task, metric](const RunRecord& run) { return run.scores ? run.scores->find(task, metric) : std::nullopt; };
-}
-
-Column loss_column() { return {"Val. loss", final_loss, Better::kLower}; }
-
-std::vector<Column> headline_columns() {
-  const auto mean = [](const RunRecord& run) {
-    return run.scores && run.scores->mean ? std::optional(run.scores->mean->value) : std::nullopt;
-  };
-  return {loss_column(),
-          {"Mean acc.", mean, Better::kHigher},
-          {"WikiText ppl.", score_of("wikitext", "word_perplexity"), Better::kLower, 1},
-          {"LAMBADA ppl.", score_of("lambada_openai", "perplexity"), Better::kLower, 1},
-          {"Recall acc.", score_of(TaskConfig::kRecall, "acc"), Better::kHigher, 3},
-          {"Recent and far acc.", score_of(TaskConfig::kRecentFar, "acc"), Better::kHigher, 3}};
-}
-
-std::vector<Column> task_columns() {
-  std::vector<Column> columns;
-  for (const auto& [task, name] : {std::pair{"arc_challenge", "ARC-C"},
-                                   {"arc_easy", "ARC-E"},
-                                   {"boolq", "BoolQ"},
-                                   {"hellaswag", "HellaSwag"},
-                                   {"openbookqa", "OpenBookQA"},
-                                   {"piqa", "PIQA"},
-                                   {"winogrande", "WinoGrande"}}) {
-    columns.push_back({name, score_of(task, "acc"), Better::kHigher, 3, task});
-  }
-  return columns;
-}
-
-std::vector<Column> distance_columns(const Comparison& comparison) {
-  std::set<std::pair<int64_t, int64_t>> ranges;
-  for (const Layout& layout : comparison.layouts) {
-    for (const RunRecord& run : layout.runs) {
-      if (!run.scores) continue;
-      for (const DistanceBin& bin : run.scores->by_distance) ranges.emplace(bin.nearest, bin.farthest);
-    }
-  }
-  std::vector<Column> columns;
-  for (const auto& range : ranges) {
-    const auto accuracy = [range](const RunRecord& run) -> std::optional<double> {
-      if (!run.scores) return std::nullopt;
-      for (const DistanceBin& bin : run.scores->by_distance) {
-        if (std::pair(bin.nearest, bin.farthest) == range) return bin.accuracy();
-      }
-      return std::nullopt;
-    };
-    columns.push_back({fmt::format("{} to {}", range.first, range.second), accuracy, Better::kNeither, 3});
-  }
-  return columns;
-}
-
-std::vector<Column> seed_columns(const Comparison& comparison) {
-  std::set<uint64_t> seeds;
-  for (const Layout& layout : comparison.layouts) {
-    for (const RunRecord& run : layout.runs) seeds.insert(run.config.train.seed);
-  }
-  std::vector<Column> columns;
-  columns.reserve(seeds.size());
-  for (const uint64_t seed : seeds) {
-    columns.push_back({fmt::format("Seed {}", seed), [seed](const RunRecord& run) {
-                         return run.config.train.seed == seed ? run.final_loss : std::nullopt;
-                       }});
-  }
-  return columns;
-}
 
 std::string show_number(double value, int digits, bool sign) {
   const bool huge = std::abs(value) >= 1e6;
@@ -104,15 +24,10 @@ Verdict judge(const Estimate& difference, Better better) {
   return (difference.mean < 0) == (better == Better::kLower) ? Verdict::kBetter : Verdict::kWorse;
 }
 
-// The standard deviation of the difference of two errors, each from rounding an accuracy to a whole record.
+// The standard deviation of the difference of two errors, each from rounding a score to a whole answer.
 double rounding_deviation(const Column& column, const Layout& layout) {
-  for (const RunRecord& run : layout.runs) {
-    if (!run.scores) continue;
-    const auto task = std::ranges::find(run.scores->tasks, column.counted_task, &TaskScores::name);
-    if (task != run.scores->tasks.end() && task->records > 0)
-      return 1 / std::sqrt(6) / static_cast<double>(task->records);
-  }
-  return 0;
+  const BySeed steps = column.step ? layout.collect(column.step) : BySeed();
+  return steps.empty() ? 0 : estimate(steps).mean / std::sqrt(6);
 }
 
 Cell measured_cell(const Column& column, const Layout& layout, const Layout* against) {
