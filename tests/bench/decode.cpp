@@ -1,6 +1,7 @@
 // bench_decode CONFIG [KEY=VALUE]...
 // Time and memory for each decoded token on the CPU, early and late in one sequence, against the memory bandwidth.
 
+#include <omp.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -8,6 +9,7 @@
 #include <cstring>
 #include <fstream>
 
+#include "facet/core/control_groups.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"
@@ -38,8 +40,9 @@ int64_t resident_bytes() {
 // All cores search for a byte that is not there, which is the C library's fastest pure read.
 void read_through(const Tensor& memory) {
   constexpr int64_t kPiece = 1 << 22;
+  static const int kThreads = within_cpu_quota(omp_get_max_threads());
   int64_t found = 0;
-#pragma omp parallel for reduction(+ : found)
+#pragma omp parallel for reduction(+ : found) num_threads(kThreads)
   for (int64_t at = 0; at < memory.cols; at += kPiece) {
     found += std::memchr(memory.as<char>() + at, 0, std::min(kPiece, memory.cols - at)) != nullptr ? 1 : 0;
   }
