@@ -45,6 +45,10 @@ TEST_CASE("tensors start as documented") {
   CHECK(root_mean_square(initial(model, linsimp + "o_proj.weight")) == Approx(0.02 / std::sqrt(48)).epsilon(0.01));
   CHECK(root_mean_square(initial(model, kda + "q_conv1d.weight")) == Approx(0.5 / std::sqrt(3)).epsilon(0.03));
   CHECK(initial(model, kda + "g_proj.1.bias") == std::vector<float>(768, 0));
+  CHECK(initial(model, kda + "o_norm.weight") == std::vector<float>(128, 1));
+  const Model quiet(shipped("kda_linsimp.json", {"model.kda.norm_init=0.25"}));
+  CHECK(initial(quiet, kda + "o_norm.weight") == std::vector<float>(128, 0.25));
+  CHECK(initial(quiet, linsimp + "o_norm.weight") == std::vector<float>(64, 1));
   CHECK(initial(model, linsimp + "tau") == std::vector<float>(6, 8));
   CHECK(initial(model, linsimp + "gamma") == std::vector<float>(6, -2));
   CHECK(initial(model, "model.norm.weight") == std::vector<float>(1024, 1));

@@ -16,6 +16,7 @@ namespace {
 struct KdaOptions {
   Heads heads;
   int64_t conv_size;
+  double norm_init;
 };
 
 const Parameter* add_convolution(const MixerSetup& setup, const KdaOptions& options, const std::string& stream) {
@@ -50,7 +51,7 @@ class Kda : public Mixer {
         a_log_(setup.small("A_log", {heads_.count}, init::uniform(1, 16, [](double a) { return std::log(a); }))),
         dt_bias_(setup.small("dt_bias", {heads_.width()}, time_step_bias())),
         gate_bias_(setup.small("g_proj.1.bias", {heads_.width()}, init::constant(0))),
-        norm_(setup.small("o_norm.weight", {heads_.dim}, init::constant(1))) {}
+        norm_(setup.small("o_norm.weight", {heads_.dim}, init::constant(options.norm_init))) {}
 
   void forward(const Pass& pass, const Tensor& x, const Tensor& y) override {
     const auto wide = [&] { return pass.activation(heads_.width()); };
@@ -161,7 +162,8 @@ class Kda : public Mixer {
 }  // namespace
 
 MixerFactory read_kda(Section& section) {
-  return factory_of<Kda>(KdaOptions{Heads::read(section, 128), section.count("conv_size", 4, 1, 64)});
+  return factory_of<Kda>(KdaOptions{Heads::read(section, 128), section.count("conv_size", 4, 1, 64),
+                                    section.number("norm_init", 1, {.high = 100})});
 }
 
 }  // namespace facet
