@@ -64,8 +64,9 @@ std::string estimate_cpu_time(const RunSummary& run, double flops_per_token) {
                                                                          static_cast<double>(run.validation_tokens);
   constexpr double kDay = 86400;
   return fmt::format("the run would take at least {} ({} a step) at the {:.3g} GFLOP/s measured on this CPU{}",
-                     human_duration(seconds), human_duration(step_seconds), rate / 1e9,
-                     seconds > kDay ? "; use GPUs, a smaller model or fewer train.tokens" : "");
+                     human_duration(seconds),
+                     step_seconds < 1 ? fmt::format("{:.0f} ms", 1e3 * step_seconds) : human_duration(step_seconds),
+                     rate / 1e9, seconds > kDay ? "; use GPUs, a smaller model or fewer train.tokens" : "");
 }
 
 }  // namespace
