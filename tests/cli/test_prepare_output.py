@@ -147,6 +147,30 @@ def test_a_swap_that_was_cut_short_is_completed(work):
     assert folder_bytes(work.out) == whole
 
 
+def test_a_damaged_draft_replaces_nothing(work):
+    work.prepare(work.write("new.txt", "new"))
+    draft, old = work.out.rename(work.folder / "draft"), work.write("old.txt", "old")
+    work.prepare(old)
+    (draft / "train_000000.bin").unlink()
+    draft.rename(work.out / ".replacement")
+    assert "already prepared" in work.prepare(old).stderr and shard_tokens(work.out) == encode(["old"])
+
+
+def test_a_repair_that_fails_keeps_the_sound_shards(work):
+    source = work.write("a.jsonl", jsonl(TEXTS[:3]) + "bad\n" + jsonl(TEXTS[3:]))
+    work.prepare(source, "--skip-bad-records")
+    (work.out / "tokenizer.model").unlink()
+    before = folder_bytes(work.out)
+    assert "a.jsonl:4" in work.refusal(source) and folder_bytes(work.out) == before
+
+
+def test_a_folder_named_like_a_shard_stays(work):
+    mine = work.write("out/val_old.bin/notes.txt", "mine")
+    for text in ("old", "new"):
+        work.prepare(work.write("a.txt", text), "--overwrite")
+    assert mine.exists() and manifest(work.out)["complete"]
+
+
 def test_other_data_is_replaced_only_on_request(work):
     source = work.write("a.jsonl", jsonl(TEXTS))
     work.prepare(source, "--shard-tokens", 500)

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <cstring>
+#include <functional>
 #include <set>
 
 #include "facet/core/checksum.h"
@@ -21,7 +22,8 @@ std::vector<std::filesystem::path> shard_files_in(const std::filesystem::path& f
   std::vector<std::filesystem::path> files;
   std::error_code ignored;
   for (const auto& entry : std::filesystem::directory_iterator(folder, ignored)) {
-    if (fnmatch("@(train|val)_*.bin?(.partial)", entry.path().filename().c_str(), FNM_EXTMATCH) == 0) {
+    if (!entry.is_directory(ignored) &&
+        fnmatch("@(train|val)_*.bin?(.partial)", entry.path().filename().c_str(), FNM_EXTMATCH) == 0) {
       files.push_back(entry.path());
     }
   }
@@ -32,6 +34,18 @@ std::vector<std::filesystem::path> shard_files_in(const std::filesystem::path& f
 std::optional<Manifest> readable_manifest(const std::filesystem::path& folder) try {
   return read_manifest(folder);
 } catch (const InputError&) {
+  return std::nullopt;
+}
+
+// The first of a job's files that is missing or differs from its checksum.
+std::optional<std::filesystem::path> first_unsound_file(
+    const Manifest& job, const std::function<std::filesystem::path(const std::string&)>& place_of) {
+  std::vector<Manifest::Shard> files = job.shards();
+  files.insert(files.begin(), {.file = Manifest::kTokenizerFileName, .xxh3 = job.tokenizer.xxh3});
+  for (const Manifest::Shard& file : files) {
+    const std::filesystem::path path = place_of(file.file);
+    if (std::error_code ignored; !exists(path, ignored) || checksum_of_file(path) != file.xxh3) return path;
+  }
   return std::nullopt;
 }
 
@@ -77,6 +91,11 @@ OutputFolder::~OutputFolder() {
   if (created_) remove(path_, ignored);  // Only if it is empty.
 }
 
+bool OutputFolder::holds_finished_job() const {
+  const std::optional<Manifest> manifest = readable_manifest(path_);
+  return manifest && manifest->complete;
+}
+
 bool OutputFolder::holds_data() const {
   if (const std::optional<Manifest> manifest = readable_manifest(path_)) return manifest->complete;
   std::error_code ignored;
@@ -84,14 +103,23 @@ bool OutputFolder::holds_data() const {
          exists(path_ / Manifest::kTokenizerFileName, ignored);
 }
 
-bool OutputFolder::adopt_draft() {
-  const std::filesystem::path draft = draft_path();
-  const std::optional<Manifest> finished = readable_manifest(draft);
+bool OutputFolder::recover_draft() {
+  const std::optional<Manifest> finished = readable_manifest(draft_path());
   if (!finished || !finished->complete) return false;
+  const auto place_of = [&](const std::string& file) {
+    return (exists(draft_path() / file) ? draft_path() : path_) / file;
+  };
+  if (first_unsound_file(*finished, place_of)) return false;
+  adopt_draft(*finished);
+  return true;
+}
+
+void OutputFolder::adopt_draft(const Manifest& finished) {
+  const std::filesystem::path draft = draft_path();
   // Training refuses the folder until the finished manifest is in place.
-  write_manifest(path_, {.tokenizer = finished->tokenizer, .settings = finished->settings, .inputs = finished->inputs});
+  write_manifest(path_, {.tokenizer = finished.tokenizer, .settings = finished.settings, .inputs = finished.inputs});
   std::set<std::filesystem::path> names;
-  for (const Manifest::Shard& shard : finished->shards()) names.insert(shard.file);
+  for (const Manifest::Shard& shard : finished.shards()) names.insert(shard.file);
   for (const auto& file : shard_files_in(path_)) {
     if (!names.contains(file.filename())) remove(file);
   }
@@ -99,9 +127,8 @@ bool OutputFolder::adopt_draft() {
   if (exists(draft / Manifest::kTokenizerFileName)) files.push_back(draft / Manifest::kTokenizerFileName);
   for (const auto& file : files) rename(file, path_ / file.filename());
   sync_directory(path_);
-  write_manifest(path_, *finished);
+  write_manifest(path_, finished);
   remove_all(draft);
-  return true;
 }
 
 void OutputFolder::refuse(const std::string& content) const {
@@ -110,14 +137,9 @@ void OutputFolder::refuse(const std::string& content) const {
 }
 
 bool OutputFolder::is_intact(const Manifest& earlier) const {
-  const auto matches = [&](const std::string& file, const std::string& checksum) {
-    std::error_code ignored;
-    if (exists(path_ / file, ignored) && checksum_of_file(path_ / file) == checksum) return true;
-    log_warning("{} is missing or has changed, so the data is prepared again", (path_ / file).string());
-    return false;
-  };
-  return matches(Manifest::kTokenizerFileName, earlier.tokenizer.xxh3) &&
-         std::ranges::all_of(earlier.shards(), [&](const auto& shard) { return matches(shard.file, shard.xxh3); });
+  const auto unsound = first_unsound_file(earlier, [&](const std::string& file) { return path_ / file; });
+  if (unsound) log_warning("{} is missing or has changed, so the data is prepared again", unsound->string());
+  return !unsound;
 }
 
 std::optional<Manifest> OutputFolder::earlier_run(const Manifest& job) const {

@@ -26,11 +26,16 @@ class OutputFolder {
   // Where a job is written that is to replace this folder's data.
   std::filesystem::path draft_path() const { return path_ / ".replacement"; }
 
+  bool holds_finished_job() const;
+
   // Whether there is anything to lose but an unfinished job.
   bool holds_data() const;
 
-  // If the draft is finished, it takes the data's place. If that is cut short, another call completes it.
-  bool adopt_draft();
+  // The finished job in the draft takes the data's place.
+  void adopt_draft(const Manifest& finished);
+
+  // Completes an adopt_draft() that was cut short, if there was one and all its files are sound.
+  bool recover_draft();
 
   // The manifest of an earlier run of this job, finished or not, if its files are intact. Throws InputError if the
   // folder holds other data.

@@ -170,6 +170,7 @@ class PrepareJob {
   // Goes on with this job in the folder, or starts it there. Other data is refused.
   Manifest write_into(OutputFolder& folder) {
     const std::optional<Manifest> earlier = folder.earlier_run(job_);
+    if (!earlier && folder.holds_finished_job()) return replace(folder);  // It is this job's, but damaged.
     if (!earlier) return start(folder);
     if (!seek(*earlier)) folder.refuse("data prepared from other or since changed input");
     return resume(folder, *earlier);
@@ -192,6 +193,15 @@ class PrepareJob {
     return start(folder);
   }
 
+  // The same in a draft, which takes the data's place once it is whole.
+  Manifest replace(OutputFolder& folder) {
+    log_info("the data in {} stays until its replacement is whole", folder.path().string());
+    OutputFolder draft(folder.draft_path());
+    Manifest finished = write_over(draft);
+    folder.adopt_draft(finished);
+    return finished;
+  }
+
   // An earlier run of this job, and nothing if the folder holds anything else.
   std::optional<Manifest> run_in(const OutputFolder& folder) const try {
     return folder.earlier_run(job_);
@@ -200,17 +210,14 @@ class PrepareJob {
   }
 
  private:
-  bool seek(const Manifest& earlier) {
-    if (earlier.complete) return true;
-    log_info("resuming after {} training tokens", with_commas(earlier.train.tokens));
-    return corpus_->seek(earlier.position);
-  }
+  bool seek(const Manifest& earlier) { return earlier.complete || corpus_->seek(earlier.position); }
 
   Manifest resume(const OutputFolder& folder, Manifest earlier) {
     if (earlier.complete) {
       log_info("{} is already prepared", folder.path().string());
       return earlier;
     }
+    log_info("resuming after {} training tokens", with_commas(earlier.train.tokens));
     if (!tokenizer_) tokenizer_.emplace(Tokenizer(folder.path() / Manifest::kTokenizerFileName));
     earlier.inputs = job_.inputs;
     return write_splits(*corpus_, *tokenizer_, {folder.path(), earlier, {}}, options_.threads);
@@ -244,19 +251,13 @@ Manifest prepare_data(const PrepareOptions& options) {
   check_prepare_options(options);
   PrepareJob job(options);
   OutputFolder folder(options.out);
-  if (folder.adopt_draft()) {
+  if (folder.recover_draft()) {
     log_info("completed an interrupted replacement of the data in {}", options.out.string());
     if (const std::optional<Manifest> same = job.run_in(folder)) return *same;
   }
-  if (options.overwrite && folder.holds_data()) {
-    log_info("the data in {} stays until its replacement is whole", options.out.string());
-    OutputFolder draft(folder.draft_path());
-    Manifest finished = job.write_over(draft);
-    folder.adopt_draft();
-    return finished;
-  }
+  if (options.overwrite && folder.holds_data()) return job.replace(folder);
   if (exists(folder.draft_path())) {
-    log_warning("{} holds an unfinished job, which its own command with --overwrite resumes; or delete it",
+    log_warning("{} holds an unfinished job, which its own command resumes; or delete it",
                 folder.draft_path().string());
   }
   return options.overwrite ? job.write_over(folder) : job.write_into(folder);
