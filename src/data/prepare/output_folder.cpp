@@ -43,7 +43,7 @@ std::optional<std::filesystem::path> first_unsound_file(
   std::vector<Manifest::Shard> files = job.shards();
   files.insert(files.begin(), {.file = Manifest::kTokenizerFileName, .xxh3 = job.tokenizer.xxh3});
   for (const Manifest::Shard& file : files) {
-    const std::filesystem::path path = place_of(file.file);
+    std::filesystem::path path = place_of(file.file);
     if (std::error_code ignored; !exists(path, ignored) || checksum_of_file(path) != file.xxh3) return path;
   }
   return std::nullopt;

@@ -155,7 +155,7 @@ PassageTokenizer checked_trained_model(Tokenizer model) {
   return tokenizer;
 }
 
-// One job's inputs and tokenizer. It reads them once, into one folder.
+// One job's inputs and tokenizer, to be written into one folder.
 class PrepareJob {
  public:
   explicit PrepareJob(const PrepareOptions& options)
