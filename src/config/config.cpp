@@ -86,6 +86,7 @@ OptimizerConfig read_optimizer(Section section) {
   optimizer.eps = section.number("eps", 1e-8, {.low = 1e-30});
   optimizer.weight_decay = section.number("weight_decay", 0.1, {});
   optimizer.clip = section.number("clip", 1.0, {});
+  optimizer.kind = section.choice("kind", "adamw", {"adamw", "muon"});
   return optimizer;
 }
 

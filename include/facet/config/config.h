@@ -88,7 +88,8 @@ struct OptimizerConfig {
   std::array<double, 2> betas{};
   double eps = 0;
   double weight_decay = 0;
-  double clip = 0;  // 0 turns clipping off.
+  double clip = 0;             // 0 turns clipping off.
+  std::string kind = "adamw";  // adamw or muon
 };
 
 struct ScheduleConfig {
