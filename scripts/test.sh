@@ -1,16 +1,18 @@
 #!/usr/bin/env bash
-# Sets up, builds with warnings as errors, lints, and runs every test.
+# Sets up, builds with warnings as errors, and runs the tests. --all adds lint and the slow tests of packaging.
 # --clang builds with Clang and --sanitize with ASan and UBSan, each in a folder of its own, for the CPU, without lint.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
+all=false
 variant=""
 options=(-DFACET_TESTS=ON -DFACET_WERROR=ON)
 for flag in "$@"; do
   case "$flag" in
+    --all) all=true && continue ;;
     --clang) export CC=clang CXX=clang++ ;;
     --sanitize) options+=(-DFACET_SANITIZE=ON) ;;
-    *) echo "usage: scripts/test.sh [--clang] [--sanitize]" >&2 && exit 2 ;;
+    *) echo "usage: scripts/test.sh [--all] [--clang] [--sanitize]" >&2 && exit 2 ;;
   esac
   variant+="${flag#-}"
 done
@@ -36,7 +38,7 @@ fi
 stage "Build"
 scripts/build.sh "${options[@]}" "${cuda[@]}"
 
-if [[ -z "$variant" ]]; then
+if $all && [[ -z "$variant" ]]; then
   stage "Lint"
   scripts/lint.sh "${cuda[@]}"
 fi
@@ -53,6 +55,8 @@ stage "C++ tests"
 ctest --test-dir "$FACET_BUILD_DIR" --parallel "$workers" --output-on-failure --no-tests=error
 
 stage "Tests of the programs"
-.deps/venv/bin/python -m pytest tests --quiet --numprocesses "$workers" --dist worksteal --durations 8
+selection=(-m "not packaging")
+if $all; then selection=(); fi
+.deps/venv/bin/python -m pytest tests "${selection[@]}" --quiet --numprocesses "$workers" --dist worksteal --durations 8
 
 stage "Done"

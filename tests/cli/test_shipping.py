@@ -36,10 +36,11 @@ def unpack_deb(folder):
     return folder / "root" / "usr"
 
 
+slow = pytest.mark.packaging
 needs_dpkg = pytest.mark.skipif(shutil.which("dpkg-shlibdeps") is None, reason="dpkg-dev is not installed")
 
 
-@pytest.mark.parametrize("ship", [install, pytest.param(unpack_deb, marks=needs_dpkg)])
+@pytest.mark.parametrize("ship", [install, pytest.param(unpack_deb, marks=[needs_dpkg, slow])])
 def test_shipped_programs_run_the_quickstart_without_the_checkout(root, tmp_path, ship):
     prefix = ship(tmp_path)
     for program in ("trainer", "isoflop"):
@@ -72,6 +73,7 @@ def assert_learns(lab, out, settings):
     assert losses[-1] < np.log(VOCAB) - 1
 
 
+@slow
 def test_an_outside_project_trains_its_own_mixer_through_find_package(trainer, root, tmp_path, little_run):
     prefix = install(tmp_path)
     flags = ["-DCMAKE_CXX_FLAGS=-fsanitize=address,undefined"] * SANITIZED
@@ -94,6 +96,7 @@ def test_an_outside_project_trains_its_own_mixer_through_find_package(trainer, r
     assert "fox jumps over" in lab.trainer("generate", *flags, cwd=lab.folder).stdout
 
 
+@slow
 @pytest.mark.skipif(SANITIZED, reason="it builds a Facet of its own, without sanitizers")
 def test_an_outside_project_gets_facet_through_fetchcontent(trainer, root, tmp_path):
     repository = tmp_path / "facet"
