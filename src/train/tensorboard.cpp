@@ -4,7 +4,7 @@
 #include <cerrno>
 #include <chrono>
 #include <cstring>
-#include <protozero/pbf_writer.hpp>
+#include <utility>
 
 #include "facet/core/log.h"
 
@@ -31,15 +31,22 @@ std::string bytes_of_number(Number number) {
   return {reinterpret_cast<const char*>(&number), sizeof number};
 }
 
-template <class Fill>
-std::string make_event(int64_t step, const Fill& fill) {
+// A protocol buffer is its fields end to end, each after a key that holds its number and its wire type.
+std::string varint(uint64_t value) {
   std::string bytes;
-  protozero::pbf_writer event(bytes);
-  event.add_double(kEventWallTime,
-                   std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count());
-  event.add_int64(kEventStep, step);
-  fill(event);
-  return bytes;
+  for (; value >= 0x80; value >>= 7) bytes += static_cast<char>(value | 0x80);
+  return bytes + static_cast<char>(value);
+}
+std::string integer_field(int number, int64_t value) { return varint(number << 3) + varint(value); }
+std::string double_field(int number, double value) { return varint(number << 3 | 1) + bytes_of_number(value); }
+std::string float_field(int number, float value) { return varint(number << 3 | 5) + bytes_of_number(value); }
+std::string bytes_field(int number, const std::string& bytes) {
+  return varint(number << 3 | 2) + varint(bytes.size()) + bytes;
+}
+
+std::string make_event(int64_t step, int field, const std::string& content) {
+  const std::chrono::duration<double> now = std::chrono::system_clock::now().time_since_epoch();
+  return double_field(kEventWallTime, now.count()) + integer_field(kEventStep, step) + bytes_field(field, content);
 }
 
 // TensorBoard reads files in the order of their names. A count keeps that order where nodes' clocks would not.
@@ -60,28 +67,24 @@ std::filesystem::path next_event_file(const std::filesystem::path& folder) {
 
 EventLog::EventLog(const std::filesystem::path& folder, int64_t first_step)
     : path_(next_event_file(folder)), file_(path_, std::ios::binary) {
-  write(make_event(first_step, [](auto& event) { event.add_string(kEventFileVersion, "brain.Event:2"); }));
-  write(make_event(first_step, [](auto& event) {
-    protozero::pbf_writer(event, kEventSessionLog).add_enum(kSessionStatus, kSessionStart);
-  }));
+  write(make_event(first_step, kEventFileVersion, "brain.Event:2"));
+  write(make_event(first_step, kEventSessionLog, integer_field(kSessionStatus, kSessionStart)));
 }
 
 void EventLog::append(const StepMetrics& metrics, const std::vector<Gauge>& gauges) {
-  write(make_event(metrics.step, [&](auto& event) {
-    protozero::pbf_writer summary(event, kEventSummary);
-    const auto add = [&](const std::string& tag, double number) {
-      protozero::pbf_writer value(summary, kSummaryValue);
-      value.add_string(kValueTag, tag);
-      value.add_float(kValueSimple, static_cast<float>(number));
-    };
-    add("train/loss", metrics.loss);
-    add("train/lr", metrics.lr);
-    add("train/grad_norm", metrics.grad_norm);
-    add("train/tokens", static_cast<double>(metrics.tokens));
-    add("train/tokens_per_second", metrics.tokens_per_second);
-    if (metrics.val_loss) add("val/loss", *metrics.val_loss);
-    for (const Gauge& gauge : gauges) add(gauge.name, gauge.value);
-  }));
+  std::string summary;
+  const auto add = [&](const std::string& tag, double number) {
+    summary +=
+        bytes_field(kSummaryValue, bytes_field(kValueTag, tag) + float_field(kValueSimple, static_cast<float>(number)));
+  };
+  add("train/loss", metrics.loss);
+  add("train/lr", metrics.lr);
+  add("train/grad_norm", metrics.grad_norm);
+  add("train/tokens", static_cast<double>(metrics.tokens));
+  add("train/tokens_per_second", metrics.tokens_per_second);
+  if (metrics.val_loss) add("val/loss", *metrics.val_loss);
+  for (const Gauge& gauge : gauges) add(gauge.name, gauge.value);
+  write(make_event(metrics.step, kEventSummary, summary));
 }
 
 void EventLog::write(const std::string& event) {
