@@ -1,6 +1,8 @@
 #include <sentencepiece_trainer.h>
 
 #include <algorithm>
+#include <unordered_map>
+#include <utility>
 
 #include "facet/core/error.h"
 #include "facet/core/text.h"
@@ -12,6 +14,9 @@ namespace {
 // Training time grows with the text, and this much for each piece shows even the last merge many times.
 constexpr int64_t kTrainingBytesPerPiece = 1024;
 
+// SentencePiece's own class before 0.2.2, and Abseil's since.
+using Status = decltype(std::declval<sentencepiece::SentenceIterator>().status());
+
 // One in `stride` of the texts' lines. A long line counts as several, as SentencePiece ignores one over 4,192 bytes.
 class TrainingLines : public sentencepiece::SentenceIterator {
  public:
@@ -22,7 +27,7 @@ class TrainingLines : public sentencepiece::SentenceIterator {
     for (int64_t i = 0; i < stride_; ++i) advance();
   }
   const std::string& value() const override { return line_; }
-  sentencepiece::util::Status status() const override { return {}; }
+  Status status() const override { return {}; }
 
  private:
   void advance() {
@@ -70,7 +75,10 @@ Tokenizer train_tokenizer(std::span<const std::string_view> texts, int64_t vocab
                                                                {"minloglevel", "2"}};
     TrainingLines lines(texts, stride);
     std::string model;
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"  // Its replacement exists only in the newest versions.
     const auto status = sentencepiece::SentencePieceTrainer::Train(options, &lines, &model);
+#pragma GCC diagnostic pop
     if (status.ok()) return {std::move(model), "the trained tokenizer"};
     problem = status.ToString();
   }
