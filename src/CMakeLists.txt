@@ -49,22 +49,10 @@ facet_library(model PUBLIC facet_config facet_ops facet_cpu)
 
 facet_library(plan PUBLIC facet_model)
 
-facet_library(dist PUBLIC facet_core PRIVATE OpenMP::OpenMP_CXX)
-set(MPI_CXX_SKIP_MPICXX ON)
-find_package(MPI COMPONENTS CXX)
-if(MPI_CXX_FOUND)
-  target_link_libraries(facet_dist PRIVATE MPI::MPI_CXX)
-  target_compile_definitions(facet_dist PRIVATE FACET_MPI)
-  set_property(GLOBAL APPEND PROPERTY FACET_OPTIONAL_PACKAGES "MPI COMPONENTS CXX")
-else()
-  message(STATUS "No MPI found: the trainer will run as one process only")
-  set_source_files_properties(dist/mpi/mpi_collectives.cpp dist/mpi/mpi_ranks.cpp PROPERTIES HEADER_FILE_ONLY ON)
-endif()
+facet_library(dist PUBLIC facet_core PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
 
 facet_library(train PUBLIC facet_dist facet_model
   PRIVATE facet_data facet_plan nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
-find_path(FACET_PROTOZERO_INCLUDE protozero/pbf_writer.hpp REQUIRED)
-target_include_directories(facet_train SYSTEM PRIVATE ${FACET_PROTOZERO_INCLUDE})
 
 facet_library(infer PUBLIC facet_data facet_dist facet_model facet_train
   PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)

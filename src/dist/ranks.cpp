@@ -21,13 +21,9 @@ bool started_by_launcher() {
                              [](const char* name) { return std::getenv(name) != nullptr; });
 }
 
-std::unique_ptr<Ranks> start_ranks([[maybe_unused]] double stall_seconds) {
+std::unique_ptr<Ranks> start_ranks(double stall_seconds) {
   if (!started_by_launcher()) return std::make_unique<Ranks>();
-#ifdef FACET_MPI
   return start_mpi(stall_seconds);
-#else
-  throw InputError("this build has no MPI; install it (libopenmpi-dev) and build again, or run without mpirun");
-#endif
 }
 
 }  // namespace

@@ -6,7 +6,7 @@
 
 namespace facet {
 
-// Joins the job that a launcher started. It exists in a build that defines FACET_MPI.
+// Joins the job that a launcher started.
 std::unique_ptr<Ranks> start_mpi(double stall_seconds);
 
 }  // namespace facet

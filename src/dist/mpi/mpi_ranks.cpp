@@ -168,6 +168,9 @@ void MpiRanks::gather(std::span<float> whole) {
   }));
 }
 
-std::unique_ptr<Ranks> start_mpi(double stall_seconds) { return std::make_unique<MpiRanks>(stall_seconds); }
+std::unique_ptr<Ranks> start_mpi(double stall_seconds) {
+  load_mpi();
+  return std::make_unique<MpiRanks>(stall_seconds);
+}
 
 }  // namespace facet

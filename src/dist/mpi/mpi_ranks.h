@@ -1,11 +1,10 @@
 #pragma once
 
-#include <mpi.h>
-
 #include <chrono>
 #include <mutex>
 #include <thread>
 
+#include "dist/mpi/library.h"
 #include "dist/watchdog.h"
 #include "facet/dist/collectives.h"
 
