@@ -40,15 +40,6 @@ ON_TENSOR_CORES = {
 ONE_CASE = ("selftest", "--only", "blend/fp32 B=1 T=1")
 
 
-@pytest.fixture(scope="module")
-def gpu(trainer, root, tmp_path_factory):
-    """Makes the trainer on the card with the least shared memory, given further options of the simulator."""
-    if not (trainer.path.parent.parent / "gpusim/libcudart.so").exists():
-        pytest.skip("the simulator was not built, as it needs nvcc 13")
-    cache = f"XDG_CACHE_HOME={tmp_path_factory.mktemp('cache')}"
-    return lambda *options: trainer.under("env", cache, root / "scripts/gpusim", "--device=rtx6000ada", *options)
-
-
 def mixers_on_tensor_cores(counters):
     names = [kernel["name"] for kernel in json.loads(counters.read_text())["kernels"] if kernel["tensor_flops"] > 0]
     return [kind for kind in MIXERS if any(kind in name for name in names)]
