@@ -1,14 +1,42 @@
 #include "facet/ops/device.h"
 
 #include <algorithm>
+#include <array>
+#include <bit>
 
 #include "facet/core/error.h"
 
 namespace facet {
+namespace {
 
-void Device::dispatch(std::type_index type, const char* name, const void* op, Arena& arena) {
+// In the order of the bits of ops::Needs.
+constexpr std::array<std::array<const char*, 2>, 7> kNeedNames{{
+    {"document boundaries (train.mask_documents)", "kDocuments"},
+    {"heads that share their keys (kv_heads, value_heads)", "kKeyHeads"},
+    {"values of another size than the keys (value_dim)", "kValueDim"},
+    {"a window (window)", "kWindow"},
+    {"one decay for each head (gated_deltanet)", "kHeadDecay"},
+    {"turning part of a head (rope_fraction)", "kPartialRope"},
+    {"another activation (qk_norm, gate, input_conv, gated_deltanet)", "kActivation"},
+}};
+
+}  // namespace
+
+void Device::dispatch(std::type_index type, const char* name, ops::Needs needs, const void* op, Arena& arena) {
   const auto found = kernels_.find(type);
   if (found == kernels_.end()) throw Error("the {} device has no kernel for the op {}", info().kind, name);
+  if (needs != ops::Needs::kNothing) {
+    const auto honoured = honoured_.find(type);
+    const uint32_t unmet =
+        static_cast<uint32_t>(needs) & ~(honoured == honoured_.end() ? 0 : static_cast<uint32_t>(honoured->second));
+    if (unmet != 0) {
+      const auto [what, flag] = kNeedNames.at(std::countr_zero(unmet));
+      throw InputError(
+          "the {} device's kernel for the op {} does not honour {}; turn that off, or teach it to the kernel and "
+          "declare it with Device::honour(ops::Needs::{})",
+          info().kind, name, what, flag);
+    }
+  }
   const Arena::Scope scratch(arena);
   if (arena.planning()) {
     found->second(op, arena);

@@ -48,12 +48,26 @@ struct Tensor {
   void* at(int64_t offset) const { return data == nullptr ? nullptr : as<std::byte>() + offset * size_of(dtype); }
 };
 
+// The positions begin <= t < end of a sequence that make up one document.
+struct alignas(8) DocumentSpan {
+  int32_t begin = 0;
+  int32_t end = 0;
+};
+
 // How the rows of an activation divide into sequences: row b * length + t is position t of sequence b.
 struct Sequences {
   int64_t count = 0;
   int64_t length = 0;
+  // Optional, in the device's memory: for each row, the document that it lies in. An op then treats each document as
+  // a sequence of its own, and a forward op's output keeps its bits when other documents change to other finite values.
+  const DocumentSpan* documents = nullptr;
 
   int64_t tokens() const { return count * length; }
+
+  // For kernels on the host. Without documents, it is the whole sequence.
+  DocumentSpan document_of(int64_t row) const {
+    return documents != nullptr ? documents[row] : DocumentSpan{0, static_cast<int32_t>(length)};
+  }
 };
 
 }  // namespace facet

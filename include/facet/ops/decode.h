@@ -2,8 +2,8 @@
 
 // The mixers' cores for the next n tokens of one sequence, given what came before. The conventions are in dense.h.
 //
-// Each holds the forward op that it continues, with sequences = {1, n} and without `saved`. A stream that is said to
-// have history ends in the n new rows, after all earlier ones or at least those that the window reaches.
+// Each holds the forward op that it continues, with sequences = {1, n} and without `saved` or documents. A stream
+// that is said to have history ends in the n new rows, after all earlier ones or at least those that the window reaches.
 
 #include "facet/ops/mixers.h"
 
@@ -17,7 +17,7 @@ struct AttentionDecode {
 struct KdaDecode {
   static constexpr const char* kName = "kda_decode";
   KdaForward step;
-  Tensor state;  // fp32 [H * D, D], contiguous: S, updated in place.
+  Tensor state;  // fp32 [H * D, value size], contiguous: S, updated in place.
 };
 
 struct LinSimpDecode {

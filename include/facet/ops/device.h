@@ -12,6 +12,7 @@
 
 #include "facet/core/arena.h"
 #include "facet/core/tensor.h"
+#include "facet/ops/needs.h"
 
 namespace facet {
 
@@ -56,7 +57,7 @@ class Device {
   // Runs `op`, with temporary memory from `arena`. Against a planning arena it only measures that memory.
   template <class Op>
   void run(const Op& op, Arena& arena) {
-    dispatch(typeid(Op), Op::kName, &op, arena);
+    dispatch(typeid(Op), Op::kName, ops::needs_of(op), &op, arena);
   }
 
   // The size of the `saved` argument of a forward op: what this device's kernel keeps for its backward.
@@ -67,10 +68,20 @@ class Device {
     return found == saved_sizes_.end() ? 0 : found->second(&op);
   }
 
+  // The matrix-product FLOPs for each token of this device's kernels for a mixer's forward op and its backward, or 0
+  // where it has not said. The tensors of `op` need their shapes only.
+  template <class Op>
+  double flops(const Op& op) const {
+    const auto found = flop_counts_.find(typeid(Op));
+    return found == flop_counts_.end() ? 0 : found->second(&op);
+  }
+
   // Sets the kernel of an op: `kernel(op)`, or `kernel(op, scratch)` if it needs temporary memory. The second form
   // is also called when planning. It must take all it needs from `scratch`, then return if scratch.planning().
+  // The kernel honours no ops::Needs until honour() says so.
   template <class Op, class Kernel>
   void define(Kernel kernel) {  // NOLINT(performance-unnecessary-value-param): a function must decay.
+    honoured_.erase(typeid(Op));
     kernels_[typeid(Op)] = [kernel](const void* op, Arena& scratch) {
       if constexpr (std::is_invocable_v<Kernel, const Op&, Arena&>) {
         kernel(*static_cast<const Op*>(op), scratch);
@@ -80,16 +91,29 @@ class Device {
     };
   }
 
+  // Declares what the kernels that these ops have now can do.
+  template <class... Ops>
+  void honour(ops::Needs needs) {
+    ((honoured_[typeid(Ops)] = honoured_[typeid(Ops)] | needs), ...);
+  }
+
+  template <class Op, class Count>
+  void define_flops(Count count) {
+    flop_counts_[typeid(Op)] = [count](const void* op) -> double { return count(*static_cast<const Op*>(op)); };
+  }
+
   template <class Op, class Size>
   void define_saved_bytes(Size size) {
     saved_sizes_[typeid(Op)] = [size](const void* op) -> int64_t { return size(*static_cast<const Op*>(op)); };
   }
 
  private:
-  void dispatch(std::type_index type, const char* name, const void* op, Arena& arena);
+  void dispatch(std::type_index type, const char* name, ops::Needs needs, const void* op, Arena& arena);
 
   std::unordered_map<std::type_index, std::function<void(const void*, Arena&)>> kernels_;
   std::unordered_map<std::type_index, std::function<int64_t(const void*)>> saved_sizes_;
+  std::unordered_map<std::type_index, std::function<double(const void*)>> flop_counts_;
+  std::unordered_map<std::type_index, ops::Needs> honoured_;
 };
 
 // A profiler span that lasts as long as this object.

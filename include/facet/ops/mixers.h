@@ -1,6 +1,7 @@
 #pragma once
 
-// The sequence mixers' cores. The conventions are in dense.h. Every stream is an activation [N, H * D].
+// The sequence mixers' cores. The conventions are in dense.h. Every stream is an activation [N, H * D], unless
+// the shape gives it other heads or another size. A gradient has the shape of its stream.
 //
 // `saved` belongs to the device: Device::saved_bytes(forward) bytes, aligned like an arena's, that the forward op
 // fills and the backward op reads. A backward op takes its forward op as it ran, with `o` intact.
@@ -8,20 +9,35 @@
 // An output at position i keeps its bits when the inputs after i change to other finite values.
 
 #include "facet/core/tensor.h"
+#include "facet/ops/needs.h"
 
 namespace facet::ops {
 
 struct MixerShape {
   Sequences sequences;
-  int64_t heads = 0;
-  int64_t head_dim = 0;
+  int64_t heads = 0;     // H, of the output.
+  int64_t head_dim = 0;  // D, of the queries and keys.
+  // A divisor of H, or 0 for H: the heads of the streams that a core says are shared. Each serves a run of neighbours.
+  int64_t key_heads = 0;
+  int64_t value_dim = 0;  // The size of a head of v and o, or 0 for D.
+
+  int64_t key_head_count() const { return key_heads > 0 ? key_heads : heads; }
+  int64_t group() const { return heads / key_head_count(); }  // Head h reads the shared head h / group().
+  int64_t value_size() const { return value_dim > 0 ? value_dim : head_dim; }
+
+  Needs needs() const {
+    return needs_if(key_head_count() != heads, Needs::kKeyHeads) | needs_if(value_size() != head_dim, Needs::kValueDim);
+  }
 };
 
-// o_i = sum_{j <= i} softmax_j(q_i . k_j / sqrt(D)) v_j.
+// o_i = sum_j softmax_j(q_i . k_j / sqrt(D)) v_j, over i - window < j <= i. Heads share k and v.
 struct AttentionForward {
   static constexpr const char* kName = "attention_forward";
   MixerShape shape;
   Tensor q, k, v, o, saved;
+  int64_t window = 0;  // 0 for the whole prefix. It may exceed the sequence's length.
+
+  Needs needs() const { return needs_if(window > 0, Needs::kWindow); }
 };
 
 struct AttentionBackward {
@@ -31,14 +47,17 @@ struct AttentionBackward {
 };
 
 // From S = 0:  S = Diag(exp(log_decay_t)) S;  S += beta_t k_t (v_t - S^T k_t)^T;  o_t = S^T q_t / sqrt(D).
-// The rows of q and k have norm at most 1.
+// The rows of q and k have norm at most 1. Heads share q and k. S is [D, value size].
 struct KdaForward {
   static constexpr const char* kName = "kda_forward";
   MixerShape shape;
   Tensor q, k, v;
-  Tensor log_decay;  // fp32 [N, H * D], at most 0
+  Tensor log_decay;  // fp32 [N, H * D], at most 0; or [N, H], for one decay of all a head's channels.
   Tensor beta;       // fp32 [N, H]
   Tensor o, saved;
+
+  bool head_decay() const { return shape.head_dim > 1 && log_decay.cols == shape.heads; }
+  Needs needs() const { return needs_if(head_decay(), Needs::kHeadDecay); }
 };
 
 struct KdaBackward {

@@ -3,6 +3,7 @@
 // Normalisations. Their backward ops recompute the statistics. The conventions are in dense.h.
 
 #include "facet/core/tensor.h"
+#include "facet/ops/needs.h"
 
 namespace facet::ops {
 
@@ -50,14 +51,17 @@ struct L2NormBackward {
 
 // A mixer's output, for each head h: y = x / sqrt(mean(x^2) + eps) * weight * sigmoid(a), where a is gate + bias
 // for each token and channel or, without gate, bias[h].
+// Without bias, the last factor is silu(gate) instead or, without gate as well, 1.
 struct GatedNormForward {
   static constexpr const char* kName = "gated_norm_forward";
   Tensor x;       // [N, H * D]
   Tensor weight;  // fp32 [1, D]
   Tensor gate;    // Optional [N, H * D].
-  Tensor bias;    // fp32 [1, H * D] with gate, [1, H] without.
+  Tensor bias;    // Optional fp32: [1, H * D] with gate, [1, H] without.
   Tensor y;
   float eps = 0;
+
+  Needs needs() const { return needs_if(!bias, Needs::kActivation); }
 };
 
 struct GatedNormBackward {
@@ -65,8 +69,11 @@ struct GatedNormBackward {
   Tensor x, weight, gate, bias, dy;
   Tensor dx;     // May be dy.
   Tensor dgate;  // Present with gate.
-  Tensor dweight, dbias;
+  Tensor dweight;
+  Tensor dbias;  // Present with bias.
   float eps = 0;
+
+  Needs needs() const { return needs_if(!bias, Needs::kActivation); }
 };
 
 }  // namespace facet::ops

@@ -3,6 +3,7 @@
 // Light ops between a projection and what consumes it. The conventions are in dense.h.
 
 #include "facet/core/tensor.h"
+#include "facet/ops/needs.h"
 
 namespace facet::ops {
 
@@ -10,6 +11,9 @@ namespace facet::ops {
 struct SwigluForward {
   static constexpr const char* kName = "swiglu_forward";
   Tensor gate, up, y;
+  bool sigmoid = false;  // In place of silu.
+
+  Needs needs() const { return needs_if(sigmoid, Needs::kActivation); }
 };
 
 // Also recomputes y, which the down projection's gradient needs and the forward pass does not keep.
@@ -17,10 +21,14 @@ struct SwigluBackward {
   static constexpr const char* kName = "swiglu_backward";
   Tensor gate, up, dy;
   Tensor dgate, dup, y;  // May be gate, up and dy, in that order.
+  bool sigmoid = false;
+
+  Needs needs() const { return needs_if(sigmoid, Needs::kActivation); }
 };
 
 // In place, for each head and i < D / 2, turns the pair (x[i], x[i + D / 2]) by (start + t) * base^(-2 i / D), where
-// t is the row's position. The angle needs double precision at long contexts. The inverse is also the backward.
+// t is the row's position in its document. The angle needs double precision at long contexts. The inverse is also the
+// backward.
 struct Rope {
   static constexpr const char* kName = "rope";
   Tensor x;  // [N, H * D]
@@ -29,6 +37,10 @@ struct Rope {
   double base = 0;
   int64_t start = 0;
   bool inverse = false;
+  int64_t turned = 0;  // Even. Unless it is 0, only that many channels at the start of each head turn, and it is D above.
+
+  int64_t turned_dim() const { return turned > 0 ? turned : head_dim; }
+  Needs needs() const { return needs_if(turned_dim() != head_dim, Needs::kPartialRope); }
 };
 
 // A causal depthwise convolution of K taps: y[t] = silu(sum_i weight[:, i] * x[t - (K - 1) + i]), with zeros before
@@ -40,6 +52,9 @@ struct ShortConvForward {
   Tensor y;
   Sequences sequences;
   int64_t norm_dim = 0;
+  bool residual = false;  // y[t] = x[t] + the sum, with no silu. norm_dim is then 0.
+
+  Needs needs() const { return needs_if(residual, Needs::kActivation); }
 };
 
 struct ShortConvBackward {
@@ -47,9 +62,13 @@ struct ShortConvBackward {
   Tensor x, weight, dy, dx, dweight;
   Sequences sequences;
   int64_t norm_dim = 0;
+  bool residual = false;
+
+  Needs needs() const { return needs_if(residual, Needs::kActivation); }
 };
 
-// KDA's gates: log_decay = -exp(a_log[h]) * softplus(f + dt_bias), beta = sigmoid(b).
+// KDA's gates: log_decay = -exp(a_log[h]) * softplus(f + dt_bias), beta = sigmoid(b). With D = 1 they are Gated
+// DeltaNet's.
 struct KdaGatesForward {
   static constexpr const char* kName = "kda_gates_forward";
   Tensor f;          // [N, H * D]
