@@ -5,6 +5,7 @@
 #include <bit>
 
 #include "facet/core/error.h"
+#include "ops/refusal.h"
 
 namespace facet {
 namespace {
@@ -23,20 +24,20 @@ constexpr std::array<std::array<const char*, 2>, 7> kNeedNames{{
 }  // namespace
 
 void Device::dispatch(std::type_index type, const char* name, ops::Needs needs, const void* op, Arena& arena) {
-  const auto found = kernels_.find(type);
-  if (found == kernels_.end()) throw Error("the {} device has no kernel for the op {}", info().kind, name);
   if (needs != ops::Needs::kNothing) {
     const auto honoured = honoured_.find(type);
     const uint32_t unmet =
         static_cast<uint32_t>(needs) & ~(honoured == honoured_.end() ? 0 : static_cast<uint32_t>(honoured->second));
     if (unmet != 0) {
       const auto [what, flag] = kNeedNames.at(std::countr_zero(unmet));
-      throw InputError(
+      throw Refusal(
           "the {} device's kernel for the op {} does not honour {}; turn that off, or teach it to the kernel and "
           "declare it with Device::honour(ops::Needs::{})",
           info().kind, name, what, flag);
     }
   }
+  const auto found = kernels_.find(type);
+  if (found == kernels_.end()) throw Error("the {} device has no kernel for the op {}", info().kind, name);
   const Arena::Scope scratch(arena);
   if (arena.planning()) {
     found->second(op, arena);

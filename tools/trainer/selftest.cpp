@@ -37,8 +37,13 @@ void run_selftest(const SelftestArguments& arguments) {
                                {"passed", result.passed()},
                                {"output", result.worst_output},
                                {"error", result.error},
-                               {"tolerance", result.tolerance}});
+                               {"tolerance", result.tolerance},
+                               {"refused", result.refused}});
     if (arguments.json) continue;
+    if (result.refused) {
+      fmt::print("skip {:<66} the device does not take this option\n", result.name);
+      continue;
+    }
     fmt::print("{:<5}{:<66} {:.1e} of {:.0e} in {}\n", result.passed() ? "ok" : "FAIL", result.name, result.error,
                result.tolerance, result.worst_output);
     std::fflush(stdout);

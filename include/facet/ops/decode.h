@@ -3,7 +3,8 @@
 // The mixers' cores for the next n tokens of one sequence, given what came before. The conventions are in dense.h.
 //
 // Each holds the forward op that it continues, with sequences = {1, n} and without `saved` or documents. A stream
-// that is said to have history ends in the n new rows, after all earlier ones or at least those that the window reaches.
+// that is said to have history ends in the n new rows, after all earlier ones or at least those that the window
+// reaches.
 
 #include "facet/ops/mixers.h"
 

@@ -19,8 +19,11 @@ struct OpCase {
 struct OpResult {
   std::string name;
   std::string worst_output;  // The one nearest to its tolerance, or furthest past it.
-  double error = 0;          // Its relative L2 error, or the RMS error where the right answer is zero.
+  // Its relative L2 error, or the RMS error where the right answer is zero. A tenth of its worst row's, if that is
+  // more.
+  double error = 0;
   double tolerance = 0;
+  bool refused = false;  // The device does not honour what the case needs. No model can reach such a kernel either.
 
   bool passed() const { return error <= tolerance; }
 };
@@ -33,13 +36,15 @@ std::vector<OpCase> large_offset_op_cases();
 
 enum class MixerInputs {
   kOrdinary,
-  kZeroRows,      // Some rows of q, k and r are all zero.
-  kSharp,         // Queries are ten times their usual size.
-  kNoDecay,       // KDA's log decay is exactly 0.
-  kStrongDecay,   // It is near -20.
-  kMixedDecay,    // It runs from -0.001 to -30 between channels and tokens.
-  kRepeatedKeys,  // KDA's keys are identical, with beta near 1.
-  kLaterChange,   // The forward pass runs twice, with different later tokens, and the earlier bits must agree.
+  kZeroRows,        // Some rows of q, k and r are all zero.
+  kSharp,           // Queries are ten times their usual size.
+  kNoDecay,         // KDA's log decay is exactly 0.
+  kStrongDecay,     // It is near -20.
+  kMixedDecay,      // It runs from -0.001 to -30 between channels and tokens.
+  kRepeatedKeys,    // KDA's keys are identical, with beta near 1.
+  kLaterChange,     // The forward pass runs twice, with different later tokens, and the earlier bits must agree.
+  kLongMemory,      // KDA's channels keep their slow decays and beta is small, so the first token counts at the last.
+  kOtherDocuments,  // Like kLaterChange, but every second document changes, and the bits of the rest must agree.
 };
 
 // One mixer, forward and backward, at a given shape.
@@ -53,8 +58,17 @@ struct MixerCase {
   int64_t window = 0;      // The anchor window of LinSimp and WinSimp.
   int64_t key_window = 0;  // WinSimp only.
   MixerInputs inputs = MixerInputs::kOrdinary;
+  int64_t key_heads = 0;                 // As in MixerShape.
+  int64_t value_dim = 0;                 // Likewise.
+  bool head_decay = false;               // KDA with one decay for each head.
+  int64_t attention_window = 0;          // 0 for the whole prefix.
+  std::vector<int64_t> document_starts;  // Rows, in order. With any, the ops are given documents.
 };
 OpCase mixer_case(const MixerCase& shape);
+
+// For Mixer::op_cases: a core at a layer's head shape and options, on one group of heads. The cases choose their own
+// sequences, with long memory and with documents.
+std::vector<OpCase> training_cases(const MixerCase& shape);
 
 // Long enough that a GPU's scan over KDA's chunks has several in each segment, as it does in training.
 inline constexpr Sequences kLongKdaSequences{1, 3100};

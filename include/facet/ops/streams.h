@@ -37,7 +37,8 @@ struct Rope {
   double base = 0;
   int64_t start = 0;
   bool inverse = false;
-  int64_t turned = 0;  // Even. Unless it is 0, only that many channels at the start of each head turn, and it is D above.
+  int64_t turned =
+      0;  // Even. Unless it is 0, only that many channels at the start of each head turn, and it is D above.
 
   int64_t turned_dim() const { return turned > 0 ? turned : head_dim; }
   Needs needs() const { return needs_if(turned_dim() != head_dim, Needs::kPartialRope); }

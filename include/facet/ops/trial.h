@@ -32,6 +32,7 @@ class Trial {
     std::vector<float> values;
     double tolerance = 0;
     bool sound = true;  // False after a write to padding, or where bits that must agree did not.
+    int64_t cols = 0;   // The length of a row of `values`.
   };
 
   explicit Trial(Device& device) : device_(device) {}
@@ -54,12 +55,15 @@ class Trial {
   // Of a parameter, with something in it already. Absent if the parameter is.
   Tensor gradient(const std::string& name, const Tensor& parameter);
   Tensor tokens(const std::vector<int32_t>& ids);
+  // `sequences` with a document that starts at each of these rows, which are in order, and at each sequence's first.
+  Sequences documents(Sequences sequences, const std::vector<int64_t>& starts);
 
   // Makes a tensor an output, and returns it.
   Tensor checked(const std::string& name, const Tensor& tensor);
 
   // Requires the first `rows` rows of two tensors to be equal in the end.
   void expect_same_bits(const Tensor& a, const Tensor& b, int64_t rows);
+  void expect_same_bits(const Tensor& a, const Tensor& b, int64_t rows, int64_t first_row);
 
   // Runs an op with exactly the scratch memory that it planned.
   template <class Op>
@@ -92,6 +96,7 @@ class Trial {
   struct Pair {
     Tensor a, b;
     int64_t rows = 0;
+    int64_t first_row = 0;
   };
 
   void* scratch(int64_t bytes);

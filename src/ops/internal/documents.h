@@ -1,6 +1,7 @@
 #pragma once
 
 #include "facet/core/tensor.h"
+#include "facet/ops/needs.h"
 
 namespace facet::ops {
 
@@ -11,6 +12,8 @@ struct FindDocuments {
   Tensor spans;   // int32 [N, 2], contiguous: a DocumentSpan for each token
   int64_t length = 0;
   int32_t start_token = 0;
+
+  static Needs needs() { return Needs::kDocuments; }
 };
 
 }  // namespace facet::ops

@@ -18,6 +18,7 @@ class Matrix {
  public:
   Matrix(int64_t rows, int64_t cols) : rows_(rows), cols_(cols), values_(rows * cols) {}
   explicit Matrix(const Tensor& tensor);
+  static Matrix zeros_like(const Tensor& tensor) { return {tensor.rows, tensor.cols}; }
 
   int64_t rows() const { return rows_; }
   int64_t cols() const { return cols_; }
@@ -35,6 +36,7 @@ class Matrix {
 };
 
 inline double sigmoid(double x) { return 1 / (1 + std::exp(-x)); }
+inline double sigmoid_slope(double x) { return sigmoid(x) * sigmoid(-x); }
 inline double silu(double x) { return x * sigmoid(x); }
 inline double silu_slope(double x) { return sigmoid(x) * (1 + x * (1 - sigmoid(x))); }
 
@@ -52,24 +54,47 @@ struct Normalizer {
   void backward(ConstRow x, Row gradient) const;  // From the gradient of y to that of x, in place.
 };
 
-// One head of one sequence, with any history that a stream has.
+// One head of one document, or of one sequence with any history that a stream has.
 struct HeadView {
   const ops::MixerShape& shape;
   int64_t sequence;
+  DocumentSpan document;
   int64_t head;
 
-  Tensor of(const Tensor& stream) const {
-    const int64_t width = stream.cols / shape.heads;
+  Tensor of(const Tensor& stream) const { return part(stream, head, shape.heads); }
+  Tensor shared(const Tensor& stream) const { return part(stream, head / shape.group(), shape.key_head_count()); }
+
+ private:
+  Tensor part(const Tensor& stream, int64_t index, int64_t count) const {
+    const int64_t width = stream.cols / count;
     const int64_t length = stream.rows / shape.sequences.count;
-    return stream.row_range(sequence * length, length).col_range(head * width, width);
+    const int64_t history = length - shape.sequences.length;
+    return stream.row_range(sequence * length + document.begin, history + document.end - document.begin)
+        .col_range(index * width, width);
   }
 };
 
+// Visits each run of heads that share their keys.
+template <class Body>
+void for_each_group(const ops::MixerShape& shape, Body body) {
+  const Sequences& sequences = shape.sequences;
+  for (int64_t row = 0; row < sequences.tokens();) {
+    const DocumentSpan document = sequences.document_of(row);
+    for (int64_t first = 0; first < shape.heads; first += shape.group()) {
+      std::vector<HeadView> group;
+      group.reserve(shape.group());
+      for (int64_t h = 0; h < shape.group(); ++h) group.push_back({shape, row / sequences.length, document, first + h});
+      body(group);
+    }
+    row += document.end - document.begin;
+  }
+}
+
 template <class Body>
 void for_each_head(const ops::MixerShape& shape, Body body) {
-  for (int64_t sequence = 0; sequence < shape.sequences.count; ++sequence) {
-    for (int64_t head = 0; head < shape.heads; ++head) body(HeadView{shape, sequence, head});
-  }
+  for_each_group(shape, [&](const std::vector<HeadView>& group) {
+    for (const HeadView& head : group) body(head);
+  });
 }
 
 void define_dense(Device& device);

@@ -74,6 +74,7 @@ struct GatedNorm {
   Matrix weight;
   Matrix normed;
   Matrix gate;
+  Matrix slope;  // Of the gate.
   Normalizer norm;
 
   template <class Op>
@@ -81,12 +82,17 @@ struct GatedNorm {
       : weight(op.weight),
         normed(op.x),
         gate(op.gate ? Matrix(op.gate) : Matrix(op.x.rows, op.x.cols)),
+        slope(gate),
         norm{static_cast<double>(op.weight.cols), op.eps} {
     const Matrix bias(op.bias);
     const int64_t dim = weight.cols();
     for (int64_t n = 0; n < gate.rows(); ++n) {
       for (int64_t c = 0; c < gate.cols(); c += dim) norm.forward(normed[n].subspan(c, dim));
-      for (int64_t c = 0; c < gate.cols(); ++c) gate[n][c] = sigmoid(gate[n][c] + bias[0][op.gate ? c : c / dim]);
+      for (int64_t c = 0; c < gate.cols(); ++c) {
+        const double a = gate[n][c] + (op.bias ? bias[0][op.gate ? c : c / dim] : 0);
+        gate[n][c] = op.bias ? sigmoid(a) : (op.gate ? silu(a) : 1);
+        slope[n][c] = op.bias ? sigmoid_slope(a) : silu_slope(a);
+      }
     }
   }
 };
@@ -113,9 +119,9 @@ void gated_norm_backward(const ops::GatedNormBackward& op) {
     for (int64_t c = 0; c < x.cols(); ++c) {
       const double gate = in.gate[n][c];
       dx[n][c] = dy[n][c] * in.weight[0][c % dim] * gate;
-      dgate[n][c] = dx[n][c] * in.normed[n][c] * (1 - gate);
+      dgate[n][c] = dy[n][c] * in.weight[0][c % dim] * in.normed[n][c] * in.slope[n][c];
       dweight[0][c % dim] += dy[n][c] * in.normed[n][c] * gate;
-      dbias[0][op.gate ? c : c / dim] += dgate[n][c];
+      if (op.bias) dbias[0][op.gate ? c : c / dim] += dgate[n][c];
     }
     for (int64_t c = 0; c < x.cols(); c += dim) in.norm.backward(x[n].subspan(c, dim), dx[n].subspan(c, dim));
   }
@@ -134,6 +140,7 @@ void define_norms(Device& device) {
   device.define<ops::L2NormBackward>(l2_norm_backward);
   device.define<ops::GatedNormForward>(gated_norm_forward);
   device.define<ops::GatedNormBackward>(gated_norm_backward);
+  device.honour<ops::GatedNormForward, ops::GatedNormBackward>(ops::Needs::kActivation);
 }
 
 }  // namespace facet::reference

@@ -222,6 +222,8 @@ void define_simplicial(Device& device) {
   device.define<ops::LinSimpDecode>(linsimp_decode);
   device.define<ops::WinSimpDecode>([](const ops::WinSimpDecode& op) { simplicial_forward<WinSimpHead>(op.step); });
   device.define<ops::WinSimpBackward>(winsimp_backward);
+  device.honour<ops::LinSimpForward, ops::LinSimpBackward, ops::WinSimpForward, ops::WinSimpBackward>(
+      ops::Needs::kDocuments);
 }
 
 }  // namespace facet::reference

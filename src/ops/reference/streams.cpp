@@ -3,38 +3,56 @@
 #include <algorithm>
 
 #include "facet/ops/norms.h"
+#include "ops/internal/documents.h"
 #include "ops/reference/matrix.h"
 
 namespace facet::reference {
 namespace {
 
-Matrix swiglu(const Matrix& gate, Matrix up) {
+int64_t position_in_document(const Sequences& sequences, int64_t row) {
+  return row % sequences.length - sequences.document_of(row).begin;
+}
+
+void find_documents(const ops::FindDocuments& op) {
+  auto* spans = op.spans.as<DocumentSpan>();
+  for (int64_t first = 0; first < op.tokens.rows; first += op.length) {
+    const int32_t* ids = op.tokens.as<int32_t>() + first;
+    for (int32_t begin = 0, end = 0; begin < op.length; begin = end) {
+      end = static_cast<int32_t>(std::find(ids + begin + 1, ids + op.length, op.start_token) - ids);
+      std::fill(spans + first + begin, spans + first + end, DocumentSpan{begin, end});
+    }
+  }
+}
+
+Matrix swiglu(const Matrix& gate, Matrix up, bool use_sigmoid) {
   for (int64_t n = 0; n < up.rows(); ++n) {
-    for (int64_t c = 0; c < up.cols(); ++c) up[n][c] *= silu(gate[n][c]);
+    for (int64_t c = 0; c < up.cols(); ++c) up[n][c] *= (use_sigmoid ? sigmoid : silu)(gate[n][c]);
   }
   return up;
 }
 
-void swiglu_forward(const ops::SwigluForward& op) { swiglu(Matrix(op.gate), Matrix(op.up)).store(op.y); }
+void swiglu_forward(const ops::SwigluForward& op) { swiglu(Matrix(op.gate), Matrix(op.up), op.sigmoid).store(op.y); }
 
 void swiglu_backward(const ops::SwigluBackward& op) {
   const Matrix gate(op.gate);
   const Matrix up(op.up);
   const Matrix dy(op.dy);
+  const auto slope = op.sigmoid ? sigmoid_slope : silu_slope;
   Matrix dgate(up.rows(), up.cols());
   for (int64_t n = 0; n < up.rows(); ++n) {
-    for (int64_t c = 0; c < up.cols(); ++c) dgate[n][c] = dy[n][c] * up[n][c] * silu_slope(gate[n][c]);
+    for (int64_t c = 0; c < up.cols(); ++c) dgate[n][c] = dy[n][c] * up[n][c] * slope(gate[n][c]);
   }
   dgate.store(op.dgate);
-  swiglu(gate, dy).store(op.dup);
-  swiglu(gate, up).store(op.y);
+  swiglu(gate, dy, op.sigmoid).store(op.dup);
+  swiglu(gate, up, op.sigmoid).store(op.y);
 }
 
 void rope(const ops::Rope& op) {
   Matrix x(op.x);
-  const int64_t half = op.head_dim / 2;
+  const int64_t half = op.turned_dim() / 2;
   for (int64_t n = 0; n < x.rows(); ++n) {
-    const double position = static_cast<double>(op.start + n % op.sequences.length) * (op.inverse ? -1 : 1);
+    const double position =
+        static_cast<double>(op.start + position_in_document(op.sequences, n)) * (op.inverse ? -1 : 1);
     for (int64_t i = 0; i < half; ++i) {
       const double angle = position * std::pow(op.base, -static_cast<double>(i) / static_cast<double>(half));
       for (int64_t c = i; c < x.cols(); c += op.head_dim) {
@@ -53,7 +71,7 @@ template <class Op, class Visit>
 void for_each_tap(const Op& op, Visit visit) {
   const int64_t taps = op.weight.cols;
   for (int64_t n = 0; n < op.x.rows; ++n) {
-    for (int64_t age = 0; age < std::min(taps, n % op.sequences.length + 1); ++age) {
+    for (int64_t age = 0; age < std::min(taps, position_in_document(op.sequences, n) + 1); ++age) {
       for (int64_t c = 0; c < op.x.cols; ++c) visit(n, n - age, c, taps - 1 - age);
     }
   }
@@ -69,7 +87,10 @@ struct Convolution {
   explicit Convolution(const Op& op) : x(op.x), weight(op.weight), linear(x.rows(), x.cols()), activated(linear) {
     for_each_tap(
         op, [&](int64_t n, int64_t source, int64_t c, int64_t tap) { linear[n][c] += weight[c][tap] * x[source][c]; });
-    for (int64_t n = 0; n < x.rows(); ++n) std::ranges::transform(linear[n], activated[n].begin(), silu);
+    for (int64_t n = 0; n < x.rows(); ++n) {
+      for (int64_t c = 0; c < x.cols(); ++c)
+        activated[n][c] = op.residual ? x[n][c] + linear[n][c] : silu(linear[n][c]);
+    }
   }
 };
 
@@ -91,9 +112,9 @@ void short_conv_backward(const ops::ShortConvBackward& op) {
       Normalizer{1, ops::kL2Epsilon}.backward(in.activated[n].subspan(c, op.norm_dim),
                                               gradient[n].subspan(c, op.norm_dim));
     }
-    for (int64_t c = 0; c < op.x.cols; ++c) gradient[n][c] *= silu_slope(in.linear[n][c]);
+    for (int64_t c = 0; !op.residual && c < op.x.cols; ++c) gradient[n][c] *= silu_slope(in.linear[n][c]);
   }
-  Matrix dx(op.x.rows, op.x.cols);
+  Matrix dx = op.residual ? gradient : Matrix::zeros_like(op.x);
   Matrix dweight(op.weight.rows, op.weight.cols);
   for_each_tap(op, [&](int64_t n, int64_t source, int64_t c, int64_t tap) {
     dx[source][c] += gradient[n][c] * in.weight[c][tap];
@@ -136,7 +157,7 @@ void kda_gates_backward(const ops::KdaGatesBackward& op) {
       df[n][c] = drate * sigmoid(f[n][c] + bias[0][c]);
       dbias[0][c] += df[n][c];
     }
-    for (int64_t h = 0; h < b.cols(); ++h) db[n][h] *= sigmoid(b[n][h]) * sigmoid(-b[n][h]);
+    for (int64_t h = 0; h < b.cols(); ++h) db[n][h] *= sigmoid_slope(b[n][h]);
   }
   df.store(op.df);
   db.store(op.db);
@@ -154,6 +175,11 @@ void define_streams(Device& device) {
   device.define<ops::ShortConvBackward>(short_conv_backward);
   device.define<ops::KdaGatesForward>(kda_gates_forward);
   device.define<ops::KdaGatesBackward>(kda_gates_backward);
+  device.define<ops::FindDocuments>(find_documents);
+  device.honour<ops::FindDocuments, ops::Rope, ops::ShortConvForward, ops::ShortConvBackward>(ops::Needs::kDocuments);
+  device.honour<ops::Rope>(ops::Needs::kPartialRope);
+  device.honour<ops::SwigluForward, ops::SwigluBackward, ops::ShortConvForward, ops::ShortConvBackward>(
+      ops::Needs::kActivation);
 }
 
 }  // namespace facet::reference

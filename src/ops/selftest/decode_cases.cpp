@@ -33,6 +33,35 @@ void decode_kda_case(Trial& t, const Sizes& s) {
                        in.state("state", s.width(), s.head_dim, 0)});
 }
 
+// Twice the heads share those keys. The window is once shorter than the history, and once longer.
+void decode_window_case(Trial& t, const Sizes& s) {
+  const DecodeInputs in{t, s};
+  for (const int64_t window : {37, 152}) {
+    t.run(ops::AttentionDecode{{.shape = {s.sequences, 2 * s.heads, s.head_dim, s.heads},
+                                .q = t.input("q", s.dtype, s.tokens(), 2 * s.width()),
+                                .k = in.values("k", 150),
+                                .v = in.values("v", 150),
+                                .o = t.output("o", s.dtype, s.tokens(), 2 * s.width()),
+                                .window = window}});
+  }
+}
+
+void decode_head_decay_case(Trial& t, const Sizes& s) {
+  const DecodeInputs in{t, s};
+  const int64_t heads = 2 * s.heads;
+  for (const int64_t size : {s.head_dim / 2, 2 * s.head_dim}) {
+    const Tensor v = t.input("v", s.dtype, s.tokens(), heads * size);
+    t.run(ops::KdaDecode{{.shape = {s.sequences, heads, s.head_dim, s.heads, size},
+                          .q = in.keys("q"),
+                          .k = in.keys("k"),
+                          .v = v,
+                          .log_decay = t.input("log_decay", DType::kF32, v.rows, heads, Trial::normal(-0.5F, 0.1F)),
+                          .beta = t.input("beta", DType::kF32, v.rows, heads, Trial::normal(0.5F, 0.1F)),
+                          .o = t.output_like("o", v)},
+                         in.state("state", heads * s.head_dim, size, 0)});
+  }
+}
+
 // With three new tokens, the first one's window is not yet full and the last one's has moved on.
 void decode_linsimp_case(Trial& t, const Sizes& s) {
   constexpr int64_t kFeatures = 19;
@@ -61,6 +90,8 @@ void decode_winsimp_case(Trial& t, const Sizes& s) {
 void add_decode_cases(const Round& round) {
   round.add("decode_attention", "", decode_attention_case);
   round.add("decode_kda", "", decode_kda_case);
+  round.add("decode_attention_window", "", decode_window_case);
+  round.add("decode_kda_head_decay", "", decode_head_decay_case);
   round.add("decode_linsimp", "", decode_linsimp_case);
   round.add("decode_winsimp", "", decode_winsimp_case);
 }

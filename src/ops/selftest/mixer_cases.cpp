@@ -1,147 +1,35 @@
-#include <fmt/format.h>
+// The shapes at which the mixers' cores are tried. Only these and the kernels know where chunks and tiles end.
 
 #include <algorithm>
-#include <array>
-#include <cmath>
 
-#include "facet/core/error.h"
-#include "facet/ops/mixers.h"
 #include "ops/selftest/cases.h"
 
 namespace facet {
 namespace selftest {
 namespace {
 
-// The inputs of one run of a mixer. In the `changed` run, rows from first_changed() on are different.
-struct MixerTrial {
-  Trial& t;
-  const MixerCase& c;
-  bool changed = false;
-
-  bool is(MixerInputs inputs) const { return c.inputs == inputs; }
-  bool forward_only() const { return is(MixerInputs::kLaterChange); }
-  int64_t first_changed() const { return c.sequences.tokens() - c.sequences.length / 3; }
-  ops::MixerShape shape() const { return {c.sequences, c.heads, c.head_dim}; }
-  int64_t clamped(int64_t window) const { return std::min(window, c.sequences.length); }
-  float query_scale() const { return is(MixerInputs::kSharp) ? 10 : 1; }
-
-  Tensor input(const std::string& name, DType dtype, int64_t per_head, const Trial::Fill& fill) const {
-    return t.input(name, dtype, c.sequences.tokens(), c.heads * per_head,
-                   [&](const RandomStream& random, int64_t row, std::span<float> values) {
-                     fill(changed && row >= first_changed() ? random.fork("changed") : random, row, values);
-                   });
-  }
-
-  Tensor values(const std::string& name) const { return input(name, c.dtype, c.head_dim, Trial::normal()); }
-
-  // q, k or r: each head's row has the given length.
-  Tensor directions(const std::string& name, float length) const {
-    return input(name, c.dtype, c.head_dim, [&](const RandomStream& random, int64_t row, std::span<float> values) {
-      Trial::normal()(random, is(MixerInputs::kRepeatedKeys) && name == "k" ? 0 : row, values);
-      const bool zero = is(MixerInputs::kZeroRows) && (row == 0 || random.uniform(~row) < 0.2);
-      for (int64_t h = 0; h < c.heads; ++h) {
-        const std::span<float> head = values.subspan(h * c.head_dim, c.head_dim);
-        float squares = 0;
-        for (const float value : head) squares += value * value;
-        for (float& value : head) value *= zero ? 0 : length / std::sqrt(squares);
-      }
-    });
-  }
-
-  // Values spread evenly in their logarithm between two of one sign.
-  Tensor gates(const std::string& name, int64_t per_head, double from, double to) const {
-    return input(name, DType::kF32, per_head, [=](const RandomStream& random, int64_t row, std::span<float> values) {
-      for (size_t i = 0; i < values.size(); ++i) {
-        values[i] =
-            from == 0 ? 0 : static_cast<float>(from * std::pow(to / from, random.uniform(row * values.size() + i)));
-      }
-    });
-  }
-
-  Tensor output(const char* name) const { return t.output(name, c.dtype, c.sequences.tokens(), c.heads * c.head_dim); }
-
-  ops::SimplicialStreams streams() const {
-    const float tau = std::sqrt(static_cast<float>(c.head_dim)) * query_scale();
-    return {directions("q", tau), directions("k", 1), directions("r", 1), values("v"), values("u")};
-  }
-
-  ops::SimplicialStreams stream_gradients() const {
-    return {output("dq"), output("dk"), output("dr"), output("dv"), output("du")};
-  }
-};
-
-Tensor try_attention(const MixerTrial& m) {
-  const float length = std::sqrt(static_cast<float>(m.c.head_dim));
-  ops::AttentionForward op{m.shape(), m.directions("q", length * m.query_scale()), m.directions("k", length),
-                           m.values("v"), m.output("o")};
-  m.t.run_saving(op);
-  if (!m.forward_only())
-    m.t.run(ops::AttentionBackward{op, m.values("d_o"), m.output("dq"), m.output("dk"), m.output("dv")});
-  return op.o;
+// Boundaries at, before and after the edge of any chunk or tile, one-token documents, and one of several chunks.
+MixerCase in_documents(MixerCase c, MixerInputs inputs = MixerInputs::kLongMemory) {
+  c.sequences = {1, 290};
+  c.document_starts = {1, 31, 63, 64, 65, 128, 289};
+  c.inputs = inputs;
+  return c;
 }
 
-std::array<double, 2> log_decay_range(MixerInputs inputs) {
-  if (inputs == MixerInputs::kNoDecay) return {0, 0};
-  if (inputs == MixerInputs::kStrongDecay) return {-19, -21};
-  if (inputs == MixerInputs::kRepeatedKeys) return {-1e-3, -0.05};
-  return {-1e-3, inputs == MixerInputs::kMixedDecay ? -30.0 : -1.0};
+// Several segments, all of which count at the end. The windows only keep the reference quick.
+MixerCase with_long_memory(MixerCase c) {
+  c.sequences = c.kind == "kda" ? kLongKdaSequences : Sequences{1, 530};
+  c.window = std::min<int64_t>(c.window, 3);
+  c.key_window = std::min<int64_t>(c.key_window, 300);
+  c.inputs = MixerInputs::kLongMemory;
+  return c;
 }
 
-Tensor try_kda(const MixerTrial& m) {
-  const auto [weakest, strongest] = log_decay_range(m.c.inputs);
-  ops::KdaForward op{m.shape(),
-                     m.directions("q", 1),
-                     m.directions("k", 1),
-                     m.values("v"),
-                     m.gates("log_decay", m.c.head_dim, weakest, strongest),
-                     m.gates("beta", 1, m.is(MixerInputs::kRepeatedKeys) ? 0.98 : 0.1, 0.999),
-                     m.output("o")};
-  m.t.run_saving(op);
-  if (!m.forward_only()) {
-    m.t.run(ops::KdaBackward{op, m.values("d_o"), m.output("dq"), m.output("dk"), m.output("dv"),
-                             m.t.output_like("dlog_decay", op.log_decay), m.t.output_like("dbeta", op.beta)});
-  }
-  return op.o;
-}
-
-Tensor try_linsimp(const MixerTrial& m) {
-  ops::LinSimpForward op{m.shape(), m.streams(), m.t.parameter("omega", m.c.heads * m.c.features, m.c.head_dim),
-                         m.clamped(m.c.window), m.output("o")};
-  m.t.run_saving(op);
-  if (!m.forward_only()) m.t.run(ops::LinSimpBackward{op, m.values("d_o"), m.stream_gradients()});
-  return op.o;
-}
-
-Tensor try_winsimp(const MixerTrial& m) {
-  ops::WinSimpForward op{m.shape(), m.streams(), m.clamped(m.c.key_window), m.clamped(m.c.window), m.output("o")};
-  m.t.run_saving(op);
-  if (!m.forward_only()) m.t.run(ops::WinSimpBackward{op, m.values("d_o"), m.stream_gradients()});
-  return op.o;
-}
-
-Tensor try_mixer(const MixerTrial& m) {
-  if (m.c.kind == "attention") return try_attention(m);
-  if (m.c.kind == "kda") return try_kda(m);
-  if (m.c.kind == "linsimp") return try_linsimp(m);
-  if (m.c.kind == "winsimp") return try_winsimp(m);
-  throw Error("there is no op case for the mixer {}", m.c.kind);
-}
-
-// A bf16 product rounds its operands to 2^-9, and a few products in a row make 2e-2. A logit's error grows with the
-// query's size and becomes the relative error of its weight, so sharp queries get more room.
-double mixer_tolerance(const MixerCase& c) {
-  if (c.dtype == DType::kF32) return 1e-4;
-  return c.inputs == MixerInputs::kSharp ? 8e-2 : 2e-2;
-}
-
-std::string describe(const MixerCase& c) {
-  constexpr std::array kInputs{
-      "", " zero rows", " sharp", " no decay", " strong decay", " mixed decay", " repeated keys", " later change"};
-  std::string options;
-  if (c.kind == "linsimp") options = fmt::format(" m={} w={}", c.features, c.window);
-  if (c.kind == "winsimp") options = fmt::format(" w={}x{}", c.key_window, c.window);
-  return fmt::format("{}/{} B={} T={} H={} D={}{}{}", c.kind, name_of(c.dtype), c.sequences.count, c.sequences.length,
-                     c.heads, c.head_dim, options, kInputs.at(static_cast<size_t>(c.inputs)));
+void add_document_cases(std::vector<OpCase>& cases, MixerCase c) {
+  cases.push_back(mixer_case(in_documents(c, MixerInputs::kOtherDocuments)));
+  c.sequences = {2, 70};
+  c.document_starts = {15, 16, 17, 47, 70, 103, 134};
+  cases.push_back(mixer_case(c));
 }
 
 // `paper` has the paper's head shape.
@@ -155,12 +43,12 @@ void add_cases_of(std::vector<OpCase>& cases, const MixerCase& paper) {
     cases.push_back(mixer_case(c));
   };
 
-  add(paper, {1, 150});
+  std::ranges::move(training_cases(paper), std::back_inserter(cases));
+  add_document_cases(cases, base);
   for (const int64_t length : {1, 2, 3, 15, 17, 63, 64, 65}) add(base, {1, length});
   add(base, {1, 40}, MixerInputs::kZeroRows);
   add(base, {1, 80}, MixerInputs::kLaterChange);
   if (paper.kind == "kda") {
-    if (paper.dtype == DType::kBF16) add(paper, kLongKdaSequences);
     for (const MixerInputs inputs :
          {MixerInputs::kNoDecay, MixerInputs::kStrongDecay, MixerInputs::kMixedDecay, MixerInputs::kRepeatedKeys}) {
       add(base, {1, 83}, inputs);
@@ -170,9 +58,19 @@ void add_cases_of(std::vector<OpCase>& cases, const MixerCase& paper) {
   }
 
   // The other head size with kernels of its own, and several heads and sequences.
-  add({paper.kind, paper.dtype, {}, 2, 192 - paper.head_dim, 64, 20, 24}, {2, 35});
+  const MixerCase other{paper.kind, paper.dtype, {}, 2, 192 - paper.head_dim, 64, 20, 24};
+  add(other, {2, 35});
+  if (paper.dtype == DType::kBF16) {
+    MixerCase narrow = other;
+    narrow.heads = 1;
+    narrow.window = 5;
+    add_document_cases(cases, narrow);
+  }
   // Nothing a multiple of anything, and long enough for several blocks of any kernel.
-  cases.push_back(mixer_case_in(RowLayout::kMisaligned, {paper.kind, paper.dtype, {2, 37}, 3, 10, 7, 5, 11}));
+  MixerCase odd{paper.kind, paper.dtype, {2, 37}, 3, 10, 7, 5, 11};
+  cases.push_back(mixer_case_in(RowLayout::kMisaligned, odd));
+  odd.document_starts = {3, 4, 33, 50};
+  cases.push_back(mixer_case_in(RowLayout::kMisaligned, odd));
   add({paper.kind, paper.dtype, {}, 1, 8, 12, 3, 130}, {1, 530});
   add({paper.kind, paper.dtype, {}, 1, 136, 136, 3, 9}, {1, 19});
   if (paper.window > 0) {
@@ -181,27 +79,70 @@ void add_cases_of(std::vector<OpCase>& cases, const MixerCase& paper) {
   }
 }
 
-}  // namespace
-
-OpCase mixer_case_in(RowLayout layout, const MixerCase& shape) {
-  return {describe(shape) + layout_suffix(layout), [=](Trial& trial) {
-            trial.layout = layout;
-            trial.tolerance = mixer_tolerance(shape);
-            const MixerTrial first{trial, shape};
-            const Tensor o = try_mixer(first);
-            if (first.forward_only()) trial.expect_same_bits(o, try_mixer({trial, shape, true}), first.first_changed());
-          }};
+void add_attention_options(std::vector<OpCase>& cases, DType dtype) {
+  const auto add = [&](MixerCase c) {
+    c.kind = "attention";
+    c.dtype = dtype;
+    cases.push_back(mixer_case(c));
+  };
+  for (const int64_t dim : {12, 64, 128}) {
+    if (dtype == DType::kF32 && dim == 128) continue;
+    add({.sequences = {2, 70}, .heads = 4, .head_dim = dim, .key_heads = 2});
+    add({.sequences = {1, 270}, .head_dim = dim, .attention_window = 130});
+    const MixerCase all{.heads = 3, .head_dim = dim, .key_heads = 1, .attention_window = 70};
+    add(in_documents(all, dim == 128 ? MixerInputs::kOtherDocuments : MixerInputs::kOrdinary));
+  }
+  for (const int64_t window : {1, 2, 64, 65, 500})
+    add({.sequences = {1, 135}, .head_dim = 64, .attention_window = window});
+  add({.sequences = {1, 135}, .head_dim = 64, .inputs = MixerInputs::kSharp, .attention_window = 9});
 }
+
+void add_delta_rule_options(std::vector<OpCase>& cases, DType dtype) {
+  const auto add = [&](MixerCase c) {
+    c.kind = "kda";
+    c.dtype = dtype;
+    cases.push_back(mixer_case(c));
+  };
+  const int64_t usual = dtype == DType::kF32 ? 32 : 64;
+  for (const MixerInputs inputs : {MixerInputs::kNoDecay, MixerInputs::kStrongDecay, MixerInputs::kMixedDecay,
+                                   MixerInputs::kRepeatedKeys, MixerInputs::kLaterChange, MixerInputs::kZeroRows}) {
+    add({.sequences = {1, 83}, .head_dim = usual, .inputs = inputs, .head_decay = true});
+  }
+  for (const int64_t length : {1, 64, 65}) add({.sequences = {1, length}, .head_dim = usual, .head_decay = true});
+  for (const auto& [dim, values] : {std::pair{10, 14}, {20, 6}, {64, 128}, {128, 64}, {128, 256}}) {
+    if (dtype == DType::kF32 && dim == 128) continue;
+    add({.sequences = {1, 70}, .heads = 2, .head_dim = dim, .key_heads = 1, .value_dim = values, .head_decay = true});
+  }
+  add({.sequences = {2, 70}, .heads = 4, .head_dim = usual, .key_heads = 2, .head_decay = true});
+  add({.sequences = {1, 70}, .heads = 2, .head_dim = usual, .key_heads = 1, .value_dim = 2 * usual});
+  add({.sequences = {1, 700}, .head_dim = usual, .inputs = MixerInputs::kLongMemory, .head_decay = true});
+  const MixerCase all{.heads = 2, .head_dim = usual, .key_heads = 1, .value_dim = 2 * usual, .head_decay = true};
+  add(in_documents(all));
+  add(in_documents(all, MixerInputs::kOtherDocuments));
+}
+
+}  // namespace
 
 void add_mixer_cases(std::vector<OpCase>& cases, DType dtype) {
   add_cases_of(cases, {.kind = "attention", .dtype = dtype, .head_dim = 128});
   add_cases_of(cases, {.kind = "kda", .dtype = dtype, .head_dim = 128});
   add_cases_of(cases, {.kind = "linsimp", .dtype = dtype, .head_dim = 64, .features = 128, .window = 64});
   add_cases_of(cases, {.kind = "winsimp", .dtype = dtype, .head_dim = 64, .window = 32, .key_window = 512});
+  add_attention_options(cases, dtype);
+  add_delta_rule_options(cases, dtype);
 }
 
 }  // namespace selftest
 
-OpCase mixer_case(const MixerCase& shape) { return selftest::mixer_case_in(RowLayout::kAligned, shape); }
+std::vector<OpCase> training_cases(const MixerCase& shape) {
+  MixerCase ordinary = shape;
+  ordinary.heads = shape.key_heads > 0 ? shape.heads / shape.key_heads : 1;
+  ordinary.key_heads = ordinary.heads > 1 ? 1 : 0;
+  ordinary.sequences = {1, 150};
+  ordinary.attention_window = std::min<int64_t>(shape.attention_window, 70);
+  MixerCase documents = selftest::in_documents(ordinary);
+  documents.window = std::min<int64_t>(shape.window, 20);
+  return {mixer_case(ordinary), mixer_case(selftest::with_long_memory(ordinary)), mixer_case(documents)};
+}
 
 }  // namespace facet

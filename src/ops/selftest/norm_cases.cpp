@@ -54,6 +54,22 @@ void gated_norm_case(Trial& t, const Sizes& s, bool channel) {
                                t.gradient("dbias", bias), kEps});
 }
 
+void unbiased_norm_case(Trial& t, const Sizes& s, bool gated) {
+  const Tensor x = t.input("x", s.dtype, s.tokens(), s.width(), Trial::normal(0, 0.1F));
+  const Tensor weight = t.parameter("weight", 1, s.head_dim, Trial::normal(1, 0.2F));
+  const Tensor gate = gated ? t.input("gate", s.dtype, x.rows, x.cols, Trial::normal(0, 2)) : Tensor{};
+  const Tensor dy = t.checked("dx", t.input_like("dy", x));
+  t.run(ops::GatedNormForward{.x = x, .weight = weight, .gate = gate, .y = t.output_like("y", x), .eps = kEps});
+  t.run(ops::GatedNormBackward{.x = x,
+                               .weight = weight,
+                               .gate = gate,
+                               .dy = dy,
+                               .dx = dy,
+                               .dgate = gated ? t.output_like("dgate", x) : Tensor{},
+                               .dweight = t.gradient("dweight", weight),
+                               .eps = kEps});
+}
+
 }  // namespace
 
 void add_norm_cases(const Round& round) {
@@ -62,6 +78,8 @@ void add_norm_cases(const Round& round) {
     round.add("l2_norm", option ? "scaled" : "", [=](Trial& t, const Sizes& s) { l2_norm_case(t, s, option); });
     round.add("gated_norm", option ? "channel" : "head",
               [=](Trial& t, const Sizes& s) { gated_norm_case(t, s, option); });
+    round.add(option ? "silu_norm" : "head_norm", "",
+              [=](Trial& t, const Sizes& s) { unbiased_norm_case(t, s, option); });
   }
 }
 

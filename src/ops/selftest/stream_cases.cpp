@@ -1,4 +1,5 @@
 #include "facet/ops/streams.h"
+#include "ops/internal/documents.h"
 #include "ops/selftest/cases.h"
 
 namespace facet::selftest {
@@ -9,26 +10,43 @@ void with_extreme_row(const RandomStream& random, int64_t row, std::span<float> 
   Trial::normal(0, row == 1 ? 60 : 2)(random, row, values);
 }
 
-void swiglu_case(Trial& t, const Sizes& s) {
+// One-token documents, some shorter than a filter, and boundaries on both sides of the edge of a kernel's run of rows.
+Sequences in_short_documents(Trial& t, const Sizes& s) {
+  return t.documents(s.sequences, {1, 3, 15, 16, 17, 31, 32, 33, 50, 67, 69, 130, 255, 258, 299});
+}
+
+void find_documents_case(Trial& t, const Sizes& s) {
+  constexpr int32_t kStart = 7;
+  for (const Sequences sequences : {s.sequences, Sequences{2, 1100}}) {
+    std::vector<int32_t> ids(sequences.tokens());
+    for (int64_t i = 0; i < std::ssize(ids); ++i) ids[i] = i % 1200 < 300 ? static_cast<int32_t>(i * i % 37 % 10) : 0;
+    ids.back() = kStart;
+    Tensor spans = t.tokens(std::vector<int32_t>(2 * ids.size(), -1));
+    spans = {spans.data, DType::kI32, sequences.tokens(), 2, 2};
+    t.run(ops::FindDocuments{t.tokens(ids), t.checked("spans", spans), sequences.length, kStart});
+  }
+}
+
+void swiglu_case(Trial& t, const Sizes& s, bool sigmoid) {
   const Tensor gate = t.checked("dgate", t.input("gate", s.dtype, s.tokens(), s.width(), with_extreme_row));
   const Tensor up = t.checked("dup", t.input_like("up", gate));
   const Tensor dy = t.checked("y again", t.input_like("dy", gate));
-  t.run(ops::SwigluForward{gate, up, t.output_like("y", gate)});
-  t.run(ops::SwigluBackward{gate, up, dy, gate, up, dy});
+  t.run(ops::SwigluForward{gate, up, t.output_like("y", gate), sigmoid});
+  t.run(ops::SwigluBackward{gate, up, dy, gate, up, dy, sigmoid});
 }
 
-void rope_case(Trial& t, const Sizes& s) {
+void rope_case(Trial& t, const Sizes& s, int64_t turned, const Sequences& sequences) {
   const auto x = [&](const char* name) { return t.checked(name, t.input(name, s.dtype, s.tokens(), s.width())); };
-  t.run(ops::Rope{x("x"), s.sequences, s.head_dim, 10000});
-  t.run(ops::Rope{x("late inverse"), s.sequences, s.head_dim, 500, 131000, true});
+  t.run(ops::Rope{x("x"), sequences, s.head_dim, 10000, 0, false, turned});
+  t.run(ops::Rope{x("late inverse"), sequences, s.head_dim, 500, 131000, true, turned});
 }
 
-void short_conv_case(Trial& t, const Sizes& s, int64_t norm_dim) {
+void short_conv_case(Trial& t, const Sizes& s, int64_t norm_dim, bool residual, const Sequences& sequences) {
   const Tensor x = t.input("x", s.dtype, s.tokens(), s.width());
   const Tensor weight = t.parameter("weight", s.width(), s.taps, Trial::normal(0, 0.5F));
-  t.run(ops::ShortConvForward{x, weight, t.output_like("y", x), s.sequences, norm_dim});
+  t.run(ops::ShortConvForward{x, weight, t.output_like("y", x), sequences, norm_dim, residual});
   t.run(ops::ShortConvBackward{x, weight, t.input_like("dy", x), t.output_like("dx", x), t.gradient("dweight", weight),
-                               s.sequences, norm_dim});
+                               sequences, norm_dim, residual});
 }
 
 void kda_gates_case(Trial& t, const Sizes& s, bool slow) {
@@ -48,11 +66,30 @@ void kda_gates_case(Trial& t, const Sizes& s, bool slow) {
 }  // namespace
 
 void add_stream_cases(const Round& round) {
-  round.add("swiglu", "", swiglu_case);
-  round.add("rope", "", rope_case);
+  round.add("find_documents", "", find_documents_case);
+  round.add("rope", "", [](Trial& t, const Sizes& s) { rope_case(t, s, 0, s.sequences); });
+  round.add("partial_rope", "", [](Trial& t, const Sizes& s) {
+    for (const int64_t turned : {int64_t{2}, std::max<int64_t>(s.head_dim / 8, 2) * 2})
+      rope_case(t, s, turned, s.sequences);
+  });
+  round.add("masked_rope", "", [](Trial& t, const Sizes& s) {
+    for (const int64_t turned : {0, 4}) rope_case(t, s, turned, in_short_documents(t, s));
+  });
+  round.add("input_conv", "", [](Trial& t, const Sizes& s) { short_conv_case(t, s, 0, true, s.sequences); });
+  round.add("masked_conv", "", [](Trial& t, const Sizes& s) {
+    const Sequences documents = in_short_documents(t, s);
+    short_conv_case(t, s, s.head_dim, false, documents);
+    short_conv_case(t, s, 0, false, documents);
+    short_conv_case(t, s, 0, true, documents);
+  });
+  round.add("head_gates", "", [](Trial& t, Sizes s) {
+    s.head_dim = 1;
+    kda_gates_case(t, s, false);
+  });
   for (const bool option : {false, true}) {
+    round.add(option ? "sigmoid_gate" : "swiglu", "", [=](Trial& t, const Sizes& s) { swiglu_case(t, s, option); });
     round.add("short_conv", option ? "normalised" : "",
-              [=](Trial& t, const Sizes& s) { short_conv_case(t, s, option ? s.head_dim : 0); });
+              [=](Trial& t, const Sizes& s) { short_conv_case(t, s, option ? s.head_dim : 0, false, s.sequences); });
     round.add("kda_gates", option ? "slow" : "", [=](Trial& t, const Sizes& s) { kda_gates_case(t, s, option); });
   }
 }

@@ -6,7 +6,6 @@
 
 #include "facet/core/error.h"
 #include "facet/ops/host_device.h"
-#include "facet/ops/selftest.h"
 
 namespace facet {
 namespace {
@@ -19,19 +18,6 @@ template <class Copy>
 void for_each_piece(const Tensor& tensor, Copy copy) {
   const int64_t step = tensor.contiguous() ? tensor.rows : 1;
   for (int64_t row = 0; row < tensor.rows; row += step) copy(tensor.row_range(row, step), row);
-}
-
-double error_of(const Trial::Result& got, const Trial::Result& expected) {
-  double difference = 0;
-  double size = 0;
-  for (size_t i = 0; i < expected.values.size(); ++i) {
-    difference += std::pow(double{got.values[i]} - expected.values[i], 2);
-    size += std::pow(expected.values[i], 2);
-  }
-  // Inputs are of order 1, so an answer of this size is zero, and the error is then absolute.
-  const auto count = static_cast<double>(expected.values.size());
-  const double error = std::sqrt(difference / (size <= 1e-12 * count ? std::max(count, 1.0) : size));
-  return got.sound && std::isfinite(error) ? error : HUGE_VAL;
 }
 
 }  // namespace
@@ -106,15 +92,32 @@ Tensor Trial::tokens(const std::vector<int32_t>& ids) {
   return tensor;
 }
 
+Sequences Trial::documents(Sequences sequences, const std::vector<int64_t>& starts) {
+  std::vector<int32_t> spans;
+  for (int64_t row = 0; row < sequences.tokens(); ++row) {
+    const int64_t first = row - row % sequences.length;
+    const auto next = std::ranges::upper_bound(starts, row);
+    spans.push_back(static_cast<int32_t>(next == starts.begin() ? 0 : std::max<int64_t>(next[-1] - first, 0)));
+    spans.push_back(
+        static_cast<int32_t>(next == starts.end() ? sequences.length : std::min(*next - first, sequences.length)));
+  }
+  sequences.documents = tokens(spans).as<DocumentSpan>();
+  return sequences;
+}
+
 Tensor Trial::checked(const std::string& name, const Tensor& tensor) {
   outputs_.push_back({name, tensor, std::max(tolerance, tensor.dtype == DType::kBF16 ? kBFloat16Room : 0)});
   return tensor;
 }
 
-void Trial::expect_same_bits(const Tensor& a, const Tensor& b, int64_t rows) { same_bits_.push_back({a, b, rows}); }
+void Trial::expect_same_bits(const Tensor& a, const Tensor& b, int64_t rows) { expect_same_bits(a, b, rows, 0); }
+
+void Trial::expect_same_bits(const Tensor& a, const Tensor& b, int64_t rows, int64_t first_row) {
+  same_bits_.push_back({a, b, rows, first_row});
+}
 
 Trial::Result Trial::read(const Tensor& view) {
-  Result result;
+  Result result{.cols = view.cols};
   if (view.dtype == DType::kI32) {
     std::vector<int32_t> ids(view.size());
     device_.download(view, ids.data());
@@ -143,30 +146,13 @@ std::vector<Trial::Result> Trial::results() {
     result.name = output.name + (result.sound ? "" : " (written past a row)");
     result.tolerance = output.tolerance;
   }
-  for (const auto& [a, b, rows] : same_bits_) {
-    const bool same = std::memcmp(read(a).values.data(), read(b).values.data(), rows * a.cols * sizeof(float)) == 0;
+  for (const auto& [a, b, rows, first_row] : same_bits_) {
+    const int64_t skipped = first_row * a.cols;
+    const bool same = std::memcmp(read(a).values.data() + skipped, read(b).values.data() + skipped,
+                                  rows * a.cols * sizeof(float)) == 0;
     results.push_back({.name = "bits that must agree", .tolerance = tolerance, .sound = same});
   }
   return results;
-}
-
-OpResult check_op_case(const OpCase& op_case, Device& device) {
-  const auto results_on = [&](Device& on) {
-    Trial trial(on);
-    op_case.body(trial);
-    return trial.results();
-  };
-  const std::vector<Trial::Result> got = results_on(device);
-  const std::vector<Trial::Result> expected = results_on(*make_reference_device());
-  if (expected.empty()) throw Error("the op case {} checks nothing", op_case.name);
-  OpResult worst;
-  for (size_t i = 0; i < expected.size(); ++i) {
-    const double error = error_of(got[i], expected[i]);
-    if (i == 0 || error / expected[i].tolerance > worst.error / worst.tolerance) {
-      worst = {op_case.name, got[i].name, error, expected[i].tolerance};
-    }
-  }
-  return worst;
 }
 
 }  // namespace facet
