@@ -1,10 +1,11 @@
-// Every key, with its default and its limits. The mixers' keys are in their own files.
+// Every key, with its default and its limits. The model's keys are in model.cpp, and each mixer's in its own file.
 
 #include "facet/config/config.h"
 
 #include <fmt/ranges.h>
 
 #include "config/document.h"
+#include "config/model.h"
 #include "config/task.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
@@ -14,29 +15,6 @@ namespace {
 
 // The limits are far past any real model. They keep every product of sizes inside 64 bits.
 constexpr int64_t kMaxCount = 1'000'000'000'000'000;
-
-ModelConfig read_model(Section section, const MixerKinds& kinds) {
-  ModelConfig model{.vocab_size = section.count("vocab_size", 32000, 1, 1 << 24),
-                    .d_model = section.count("d_model", 1024, 1, 1 << 18),
-                    .n_layers = section.count("n_layers", 24, 1, 1 << 10),
-                    .ffn_width = section.count("ffn_width", 3520, 1, 1 << 22),
-                    .norm_eps = section.number("norm_eps", 1e-6, {.low = 1e-30, .high = 1}),
-                    .tie_embeddings = section.flag("tie_embeddings", true),
-                    .layout = section.texts("layout", {"kda", "kda", "kda", "linsimp"})};
-  std::vector<std::string> names;
-  for (const auto& [name, read] : kinds) {
-    Section options = section.child(name);
-    model.mixers[name] = read(options);
-    names.push_back(name);
-  }
-  const std::string listing =
-      fmt::format("it must be a list such as [\"kda\", \"linsimp\"], of {}", fmt::join(names, ", "));
-  if (model.layout.empty()) section.fail("layout", listing);
-  for (const std::string& kind : model.layout) {
-    if (!kinds.contains(kind)) section.fail("layout", fmt::format("there is no mixer {:.80}: {}", kind, listing));
-  }
-  return model;
-}
 
 DataConfig read_data(Section& section) {
   return {.train = section.texts("train"),
@@ -80,6 +58,17 @@ void check_train(const TrainConfig& train, const Section& section) {
   }
 }
 
+void check_documents(const Config& config, const Section& data) {
+  const ModelConfig& model = config.model;
+  if (!model.mask_documents) return;
+  if (model.document_token >= model.vocab_size) {
+    data.fail("document_token", fmt::format("it must be below model.vocab_size ({})", model.vocab_size));
+  }
+  if (config.data.task && !model.document_token) {
+    data.fail("document_token", "a data.task has no documents, so set train.mask_documents=false");
+  }
+}
+
 OptimizerConfig read_optimizer(Section section) {
   OptimizerConfig optimizer{.lr = section.number("lr", 3e-4, {})};
   std::ranges::copy(section.numbers("betas", {0.9, 0.95}, {.high = 1, .high_allowed = false}), optimizer.betas.begin());
@@ -114,13 +103,15 @@ Config read_config(ConfigDocument document, const std::vector<std::string>& over
   }
   Section::State state{document};
   Section root(state, {});
-  Config config{.name = root.text("name", "model"), .model = read_model(root.child("model"), kinds)};
+  Config config{.name = root.text("name", "model"), .model = read_model(state, root.child("model"), kinds)};
   Section data = root.child("data");
   config.data = read_data(data);
   const std::optional<Section> task = data.optional_child("task");
   if (task) config.data.task = read_task(*task);
   Section train = root.child("train");
   config.train = read_train(train);
+  config.model.mask_documents = train.flag("mask_documents", false);
+  config.model.document_token = data.count_or("document_token", "auto", std::nullopt, 0, (1 << 24) - 1);
   config.optimizer = read_optimizer(root.child("optimizer"));
   config.schedule = read_schedule(root.child("schedule"));
 
@@ -129,14 +120,9 @@ Config read_config(ConfigDocument document, const std::vector<std::string>& over
   if (config.name.empty()) root.fail("name", "it must not be empty");
   check_train(config.train, train);
   if (task) check_task(config, *task);
-  // A run that does not use a program's own mixer must stay readable without that program.
-  for (const auto& kind : kinds) {
-    const std::string& name = kind.first;
-    if (std::ranges::count(kBuiltInMixers, name) == 0 && std::ranges::count(config.model.layout, name) == 0 &&
-        !document.root().value("model", Json::object()).contains(name)) {
-      state.resolved["model"].erase(name);
-    }
-  }
+  check_documents(config, data);
+  state.drop_derived_keys();
+  drop_unused_kinds(state, config.model, kinds);
   try {
     config.resolved = state.resolved.dump(2) + "\n";
   } catch (const Json::type_error&) {

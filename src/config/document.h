@@ -41,11 +41,20 @@ class ConfigDocument {
 };
 
 struct Section::State {
+  using Path = std::vector<std::string>;
+
   const ConfigDocument& document;
   Json resolved = Json::object();
+  // Sections that take the keys they lack from another.
+  std::map<Path, Path> bases;
+  // Keys whose values came from other keys.
+  std::vector<std::pair<Path, std::string>> derived;
 
-  // Call after all reading.
+  const Json* given(const Path& path, const std::string& key) const;
+
+  // Call these after all reading.
   void refuse_unknown_keys() const;
+  void drop_derived_keys();
 };
 
 Config read_config(ConfigDocument document, const std::vector<std::string>& overrides, const MixerKinds& kinds);

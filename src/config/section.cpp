@@ -31,7 +31,10 @@ Json& resolved_slot(Section::State& state, const Path& path, const std::string& 
 
 // Copies a key's value, or its default, into the resolved config, where the caller may tidy it.
 Json& resolve(Section::State& state, const Path& path, const std::string& key, const Json& fallback) {
-  const Json* given = find_value(state.document.root(), path, key);
+  const Json* given = state.given(path, key);
+  if (state.bases.contains(path) && find_value(state.document.root(), path, key) == nullptr) {
+    state.derived.emplace_back(path, key);
+  }
   return resolved_slot(state, path, key) = given != nullptr ? *given : fallback;
 }
 
@@ -94,6 +97,25 @@ void refuse_unknown(const Section::State& state, const Json& given, const Json& 
 
 }  // namespace
 
+const Json* Section::State::given(const Path& path, const std::string& key) const {
+  if (const Json* own = find_value(document.root(), path, key)) return own;
+  for (const auto& [section, base] : bases) {
+    if (path.size() < section.size() || !std::equal(section.begin(), section.end(), path.begin())) continue;
+    Path inherited = base;
+    inherited.insert(inherited.end(), path.begin() + std::ssize(section), path.end());
+    return find_value(document.root(), inherited, key);
+  }
+  return nullptr;
+}
+
+void Section::State::drop_derived_keys() {
+  for (const auto& [path, key] : derived) {
+    Json* at = &resolved;
+    for (const std::string& step : path) at = at != nullptr && at->contains(step) ? &(*at)[step] : nullptr;
+    if (at != nullptr) at->erase(key);
+  }
+}
+
 void Section::State::refuse_unknown_keys() const { refuse_unknown(*this, document.root(), resolved, ""); }
 
 void Section::fail(const std::string& key, const std::string& fix) const {
@@ -104,7 +126,7 @@ void Section::fail(const std::string& key, const std::string& fix) const {
                    show_json(resolved_slot(*state_, path_, key)), fix);
 }
 
-bool Section::has(const std::string& key) const { return find_value(state_->document.root(), path_, key) != nullptr; }
+bool Section::has(const std::string& key) const { return state_->given(path_, key) != nullptr; }
 
 Section Section::child(const std::string& key) {
   Json& value = resolve(*state_, path_, key, Json::object());
@@ -146,13 +168,23 @@ int64_t Section::count(const std::string& key, int64_t fallback, int64_t low, in
   return value = *count;
 }
 
+int64_t Section::count_following(const std::string& key, int64_t leader, int64_t low, int64_t high) {
+  if (!has(key)) state_->derived.emplace_back(path_, key);
+  return count(key, leader, low, high);
+}
+
 std::optional<int64_t> Section::count_or(const std::string& key, const std::string& word,
                                          std::optional<int64_t> fallback, int64_t high) {
+  return count_or(key, word, fallback, 1, high);
+}
+
+std::optional<int64_t> Section::count_or(const std::string& key, const std::string& word,
+                                         std::optional<int64_t> fallback, int64_t low, int64_t high) {
   Json& value = resolve(*state_, path_, key, fallback ? Json(*fallback) : Json(word));
   if (value == word) return std::nullopt;
   const auto count = as_count(value);
-  if (!count || *count < 1 || *count > high) {
-    fail(key, fmt::format("it must be \"{}\" or a whole number from 1 to {}", word, with_commas(high)));
+  if (!count || *count < low || *count > high) {
+    fail(key, fmt::format("it must be \"{}\" or a whole number from {} to {}", word, low, with_commas(high)));
   }
   value = *count;
   return count;

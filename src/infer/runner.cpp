@@ -60,11 +60,20 @@ RowScores Runner::score(const ScoringBatch& scoring) {
   return scores;
 }
 
-void Runner::start(int64_t limit) {
-  limit_ = position_ = 0;
+void Runner::clear_state(int64_t limit) {
   run_in(state_, "the state for decoding", [&](Arena& arena) {
     model_.start_decoding({*device_, arena, dtype_, {1, std::min(kPrefillChunk, limit)}}, limit);
   });
+  document_start_ = position_;
+}
+
+void Runner::start(int64_t limit) {
+  const ModelConfig& config = model_.config();
+  if (config.mask_documents && !config.document_token) {
+    throw InputError("train.mask_documents is true, so decoding needs the id in data.document_token; set it");
+  }
+  limit_ = position_ = 0;
+  clear_state(limit);
   limit_ = limit;
 }
 
@@ -74,13 +83,17 @@ std::vector<float> Runner::feed(std::span<const int32_t> tokens) {
   }
   Batch batch;
   while (!tokens.empty()) {
-    const int64_t count = std::min(kPrefillChunk, std::ssize(tokens));
+    int64_t count = std::min(kPrefillChunk, std::ssize(tokens));
+    if (const ModelConfig& config = model_.config(); config.mask_documents) {
+      if (tokens[0] == config.document_token && position_ > document_start_) clear_state(limit_);
+      count = std::find(tokens.begin() + 1, tokens.begin() + count, config.document_token) - tokens.begin();
+    }
     const auto last = static_cast<int32_t>(count - 1);
     run_in(working_, "a chunk of the prompt", [&](Arena& arena) {
       batch = {.inputs = uploaded(arena, tokens.first(count)),
                .logits = arena.take(DType::kF32, 1, model_.config().vocab_size),
                .rows = uploaded(arena, {&last, 1})};
-      model_.forward({*device_, arena, dtype_, {1, count}, position_}, batch);
+      model_.forward({*device_, arena, dtype_, {1, count}, position_ - document_start_}, batch);
     });
     position_ += count;
     tokens = tokens.subspan(count);

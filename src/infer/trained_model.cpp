@@ -34,6 +34,8 @@ TrainedModel open_trained_model(const ModelSource& source, const Checkpoint& che
     throw InputError("{} has {} pieces, but the model's vocabulary is {}; give the tokenizer that it was trained with",
                      tokenizer.string(), model.tokenizer.vocab_size(), model.config.model.vocab_size);
   }
+  ModelConfig& shape = model.config.model;
+  if (shape.mask_documents && !shape.document_token) shape.document_token = model.tokenizer.bos_id();
   check_weights(Model(model.config.model).parameters(), model.weights);
   return model;
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 
 #include "facet/model/projection.h"
 
@@ -39,13 +40,30 @@ class ResidualNorm {
   Tensor output_;
 };
 
-// x += mixer(norm(x));  x += down(silu(gate(h)) * up(h)) with h = norm(x).
+// x += down(silu(gate(h)) * up(h)) with h = norm(x).
+class Mlp {
+ public:
+  explicit Mlp(const MixerSetup& setup);
+
+  // As far as backward needs.
+  void forward_to_gates(const Pass& pass, const Residual& in, const Tensor& sum);
+  void forward_from_gates(const Pass& pass, const Tensor& branch) const;
+  void backward(const Pass& pass, const ResidualGradient& gradient) const;
+
+ private:
+  ResidualNorm norm_;
+  Projection gate_and_up_;
+  Projection down_;
+  Tensor gates_;
+};
+
+// x += mixer(norm(x)), and then the Mlp, unless ffn_width is 0.
 class Block {
  public:
   // Where a forward pass writes. The first two are the fp32 stream before each norm, and may be the one before them.
   struct Storage {
     Tensor entry;
-    Tensor middle;
+    Tensor middle;  // Only with an Mlp.
     Tensor branch;
   };
 
@@ -59,19 +77,16 @@ class Block {
   void backward(const Pass& pass, const ResidualGradient& gradient);
 
   Mixer& mixer() const { return *mixer_; }
+  bool has_mlp() const { return mlp_.has_value(); }
   size_t bucket() const { return bucket_; }
 
  private:
   void forward_to_gates(const Pass& pass, const Residual& in, const Storage& storage);
-  void backward_mlp(const Pass& pass, const ResidualGradient& gradient);
 
   size_t bucket_;
   ResidualNorm mixer_norm_;
   std::unique_ptr<Mixer> mixer_;
-  ResidualNorm mlp_norm_;
-  Projection gate_and_up_;
-  Projection down_;
-  Tensor gates_;
+  std::optional<Mlp> mlp_;
 };
 
 }  // namespace facet

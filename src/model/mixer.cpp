@@ -16,20 +16,4 @@ Heads Heads::read(Section& section, int64_t default_dim) {
   return {section.count("heads", 6, 1, 1 << 10), section.count("head_dim", default_dim, 1, 1 << 12)};
 }
 
-// Each is defined in its own file under mixers/.
-MixerFactory read_attention(Section& section);
-MixerFactory read_kda(Section& section);
-MixerFactory read_linsimp(Section& section);
-MixerFactory read_winsimp(Section& section);
-
-MixerKinds& mixer_kinds() {
-  static MixerKinds kinds{
-      {"attention", read_attention},
-      {"kda", read_kda},
-      {"linsimp", read_linsimp},
-      {"winsimp", read_winsimp},
-  };
-  return kinds;
-}
-
 }  // namespace facet

@@ -4,7 +4,9 @@
 
 #include "facet/core/error.h"
 #include "facet/ops/dense.h"
+#include "model/convolution.h"
 #include "model/head.h"
+#include "ops/internal/documents.h"
 
 namespace facet {
 namespace {
@@ -22,9 +24,35 @@ Residual run_blocks(const Pass& pass, std::vector<Block>& blocks, const ops::Emb
     const Tensor entry = keep != Keep::kNothing && stream.branch ? new_stream() : stream.x;
     std::optional<Arena::Scope> scope;
     if (keep != Keep::kEverything) scope.emplace(pass.arena);
-    stream = block.forward(pass, stream, {entry, keep == Keep::kEverything ? new_stream() : shared, branch});
+    const Tensor middle = keep == Keep::kEverything && block.has_mlp() ? new_stream() : shared;
+    stream = block.forward(pass, stream, {entry, middle, branch});
   }
   return stream;
+}
+
+void require_masking(const Model& model) {
+  for (int64_t layer = 0; layer < model.config().n_layers; ++layer) {
+    if (model.mixer(layer).honours_documents()) continue;
+    throw InputError(
+        "train.mask_documents is true, but the mixer {} does not stop at document boundaries; set it to false, or have "
+        "the mixer read pass.sequences.documents and return true from honours_documents()",
+        model.config().options_of(layer).kind);
+  }
+}
+
+// The pass that the layers see. When decoding, whoever feeds the tokens starts again at each document.
+Pass with_documents(const Model& model, Pass pass, const Tensor& tokens) {
+  const ModelConfig& config = model.config();
+  if (pass.sequences.documents != nullptr) require_masking(model);
+  if (!config.mask_documents || pass.position || pass.sequences.documents != nullptr) return pass;
+  if (!config.document_token && !pass.arena.planning()) {
+    throw InputError(
+        "train.mask_documents is true, but data.document_token is auto with no data to take it from; set it");
+  }
+  const Tensor spans = pass.arena.take(DType::kI32, tokens.rows, 2);
+  pass.run(ops::FindDocuments{tokens, spans, pass.sequences.length, config.document_token.value_or(0)});
+  pass.sequences.documents = spans.as<DocumentSpan>();
+  return pass;
 }
 
 }  // namespace
@@ -32,10 +60,12 @@ Residual run_blocks(const Pass& pass, std::vector<Block>& blocks, const ops::Emb
 Model::Model(const ModelConfig& config)
     : config_(config), embedding_(&add_embedding({config_, parameters_}, "model.embed_tokens.weight")) {
   for (int64_t layer = 0; layer < config_.n_layers; ++layer) {
-    blocks_.emplace_back(MixerSetup{config_, parameters_, fmt::format("model.layers.{}.", layer)},
-                         config_.mixers.at(config_.kind_of(layer)));
+    blocks_.emplace_back(
+        MixerSetup{config_, parameters_, fmt::format("model.layers.{}.", layer)},
+        with_input_conv(config_.mixers.at(config_.kind_of(layer)), config_.options_of(layer).input_conv));
   }
   head_ = std::make_unique<Head>(MixerSetup{config_, parameters_}, *embedding_);
+  if (config_.mask_documents) require_masking(*this);
 }
 
 Model::~Model() = default;
@@ -45,15 +75,16 @@ Mixer& Model::mixer(int64_t layer) const { return blocks_.at(layer).mixer(); }
 void Model::forward(const Pass& pass, const Batch& batch) {
   const Arena::Scope scope(pass.arena);
   const ops::EmbedForward embed{batch.inputs, embedding_->weight, pass.activation(config_.d_model, DType::kF32)};
-  head_->forward(pass, run_blocks(pass, blocks_, embed, Keep::kNothing), batch);
+  head_->forward(pass, run_blocks(with_documents(*this, pass, batch.inputs), blocks_, embed, Keep::kNothing), batch);
 }
 
 void Model::start_decoding(const Pass& pass, int64_t limit) {
   for (const Block& block : blocks_) block.mixer().start_decoding(pass, limit);
 }
 
-void Model::forward_backward(const Pass& pass, const Batch& batch, const BackwardOptions& options) {
-  const Arena::Scope scope(pass.arena);
+void Model::forward_backward(const Pass& unmasked, const Batch& batch, const BackwardOptions& options) {
+  const Arena::Scope scope(unmasked.arena);
+  const Pass pass = with_documents(*this, unmasked, batch.inputs);
   const auto done = [&](size_t bucket) {
     if (options.on_bucket_done) options.on_bucket_done(bucket);
   };

@@ -15,7 +15,8 @@ Budget own_budget(const Config& config, FlopConvention convention) {
           .parameters = model.parameters().non_embedding_count(),
           .flops_per_token = flops_per_token(model, config.train.context, convention),
           .steps = config.train.steps,
-          .tokens = config.train.steps * config.train.batch_tokens};
+          .tokens = config.train.steps * config.train.batch_tokens,
+          .counted = pairs_counted(model, config.train.context)};
 }
 
 Budget budget_within(const Config& config, double flops, FlopConvention convention) {
@@ -34,6 +35,7 @@ Budget budget_within(const Config& config, double flops, FlopConvention conventi
 }
 
 int64_t matching_ffn_width(const ModelConfig& config, int64_t parameters, int64_t multiple) {
+  if (config.ffn_width == 0) return 0;
   const int64_t per_unit = 3 * config.d_model * config.n_layers;
   const int64_t others = Model(config).parameters().non_embedding_count() - per_unit * config.ffn_width;
   const double multiples = static_cast<double>(parameters - others) / static_cast<double>(per_unit * multiple);

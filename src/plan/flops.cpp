@@ -1,6 +1,9 @@
 #include "facet/plan/flops.h"
 
+#include <fmt/ranges.h>
+
 #include <algorithm>
+#include <set>
 
 #include "facet/core/error.h"
 
@@ -34,6 +37,15 @@ double flops_per_token(const Model& model, int64_t context, FlopConvention conve
     flops += convention == FlopConvention::kAppendix ? 3 * mixer.appendix_forward : mixer.executed;
   }
   return flops;
+}
+
+std::string pairs_counted(const Model& model, int64_t context) {
+  std::set<std::string> notes;
+  for (int64_t layer = 0; layer < model.config().n_layers; ++layer)
+    notes.insert(model.mixer(layer).flops(context).counted);
+  if (model.config().mask_documents) notes.insert("pairs across documents count, although they are masked");
+  notes.erase("");
+  return fmt::format("{}", fmt::join(notes, "; "));
 }
 
 double mixer_flops_per_token(const Model& model, int64_t layer, int64_t context) {

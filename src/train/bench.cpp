@@ -8,6 +8,7 @@
 #include "facet/model/runtime.h"
 #include "facet/ops/dense.h"
 #include "facet/plan/flops.h"
+#include "ops/internal/documents.h"
 #include "train/engine.h"
 #include "train/state.h"
 #include "train/stopwatch.h"
@@ -20,7 +21,7 @@ Config with_bench_shape(const Config& config, const Sequences& sequences, int ra
   const double tokens = static_cast<double>(sequences.count) * static_cast<double>(sequences.length) * ranks;
   changes.insert(changes.end(),
                  {fmt::format("train.context={}", sequences.length), fmt::format("train.batch_tokens={:.0f}", tokens),
-                  "train.steps=1000", "data.task=null"});
+                  "train.steps=1000", "data.task=null", "data.document_token=0"});
   return parse_config(config.resolved, "--batch and --context", changes, mixer_kinds());
 }
 
@@ -33,6 +34,29 @@ std::vector<double> time_repeats(const BenchOptions& options, const std::functio
   }
   std::ranges::sort(seconds);
   return seconds;
+}
+
+// Random ids. Under masking, each document starts with the only 0 that it has.
+int32_t bench_token(const Config& config, const BenchOptions& options, const RandomStream& random, int64_t index) {
+  const auto id = static_cast<int32_t>(random.bits(index) % config.model.vocab_size);
+  if (!config.model.mask_documents) return id;
+  return index % options.document_length == 0 || config.model.vocab_size == 1 ? 0 : std::max(id, 1);
+}
+
+Sequences bench_sequences(const Config& config, const BenchOptions& options, Device& device, Arena& arena) {
+  Sequences sequences = options.sequences;
+  if (!config.model.mask_documents) return sequences;
+  const Tensor tokens = arena.take(DType::kI32, sequences.tokens(), 1);
+  const Tensor spans = arena.take(DType::kI32, sequences.tokens(), 2);
+  if (!arena.planning()) {
+    const RandomStream random(config.train.seed, "bench tokens");
+    std::vector<int32_t> ids(tokens.rows);
+    for (int64_t i = 0; i < tokens.rows; ++i) ids[i] = bench_token(config, options, random, i);
+    device.upload(ids.data(), tokens);
+  }
+  device.run(ops::FindDocuments{tokens, spans, sequences.length, 0}, arena);
+  sequences.documents = spans.as<DocumentSpan>();
+  return sequences;
 }
 
 void upload_normal(Device& device, const RandomStream& random, const Tensor& to) {
@@ -60,8 +84,8 @@ BenchResult bench_step(const Config& base, const BenchOptions& options, Ranks& r
   const RandomStream random(config.train.seed, "bench tokens");
   const SequenceReader read = [&](Range sequences, std::span<int32_t> inputs, std::span<int32_t> targets) {
     const int64_t first = sequences.first * config.train.context;
-    const auto token = [&](size_t i) { return static_cast<int32_t>(random.bits(first + i) % config.model.vocab_size); };
-    for (size_t i = 0; i < inputs.size(); ++i) {
+    const auto token = [&](int64_t i) { return bench_token(config, options, random, first + i); };
+    for (int64_t i = 0; i < std::ssize(inputs); ++i) {
       inputs[i] = token(i);
       targets[i] = token(i + 1);
     }
@@ -81,9 +105,9 @@ BenchResult bench_step(const Config& base, const BenchOptions& options, Ranks& r
 }
 
 BenchResult bench_layer(const Config& base, const std::string& kind, const BenchOptions& options) {
-  if (!mixer_kinds().contains(kind)) {
+  if (!base.model.mixers.contains(kind)) {
     std::string names;
-    for (const auto& known : mixer_kinds()) names += (names.empty() ? "" : ", ") + known.first;
+    for (const auto& known : base.model.mixers) names += (names.empty() ? "" : ", ") + known.first;
     throw InputError("--layer is {}; choose one of {}", kind, names);
   }
   const Config config =
@@ -97,7 +121,7 @@ BenchResult bench_layer(const Config& base, const std::string& kind, const Bench
                      .execution = {compute_type(config.train.precision, *device), options.sequences.count}};
 
   const auto work = [&](Arena& arena) {
-    const Pass pass{*device, arena, result.execution.dtype, options.sequences};
+    const Pass pass{*device, arena, result.execution.dtype, bench_sequences(config, options, *device, arena)};
     model.parameters().bind(arena, {.dtype = pass.dtype});
     const auto take = [&] { return arena.take(pass.dtype, options.sequences.tokens(), config.model.d_model); };
     const Tensor x = take();

@@ -14,6 +14,7 @@ namespace {
 // Each mixer of the layout at its own shape, and one case of every other op, in `dtype` where there is one.
 std::vector<OpCase> cases_for(const Model& model, DType dtype) {
   std::map<std::string, std::vector<OpCase>> families;
+  std::map<std::string, std::vector<OpCase>> mixers;
   const auto in_dtype = [&](const OpCase& c) { return c.name.find(fmt::format("/{}", name_of(dtype))) != c.name.npos; };
   for (OpCase& op_case : all_op_cases()) {
     const std::string family = op_case.name.substr(0, op_case.name.find('/'));
@@ -23,10 +24,12 @@ std::vector<OpCase> cases_for(const Model& model, DType dtype) {
   }
   for (int64_t layer = 0; layer < model.config().n_layers; ++layer) {
     const std::string& kind = model.config().kind_of(layer);
-    if (!families.contains(kind)) families[kind] = model.mixer(layer).op_cases(dtype);
+    if (!mixers.contains(kind)) mixers[kind] = model.mixer(layer).op_cases(dtype);
   }
   std::vector<OpCase> cases;
-  for (const auto& family : families) cases.insert(cases.end(), family.second.begin(), family.second.end());
+  for (const auto* groups : {&families, &mixers}) {
+    for (const auto& group : *groups) cases.insert(cases.end(), group.second.begin(), group.second.end());
+  }
   return cases;
 }
 

@@ -51,6 +51,16 @@ void warn_of_overlap(const TokenStream& train, const TokenStream& val) {
               shared->path().string());
 }
 
+void warn_of_missing_documents(const TokenStream& train, const ModelConfig& model) {
+  if (!model.mask_documents || !model.document_token) return;
+  std::vector<int32_t> tokens(std::min<int64_t>(train.size(), 1'000'000));
+  train.read(0, tokens);
+  if (std::ranges::count(tokens, *model.document_token) > 0) return;
+  log_warning(
+      "data.document_token is {}, which is not among the first {} tokens of data.train, so nothing there is masked",
+      *model.document_token, with_commas(std::ssize(tokens)));
+}
+
 // Puts the config key in front of an error about its files.
 template <class Open>
 void under_key(const char* key, const Open& open) {
@@ -90,6 +100,7 @@ void RunData::open_files(const Config& config) {
     train_.emplace(data.train, data.format, config.model.vocab_size);
     train_sampler_.emplace(*train_, context, data.shuffle ? std::optional(config.train.seed) : std::nullopt);
     training_ = reader_of(*train_sampler_);
+    warn_of_missing_documents(*train_, config.model);
     fingerprints_["data.train"] = checksum_hex(train_->fingerprint());
   });
   if (!data.val.empty()) {

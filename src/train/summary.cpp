@@ -30,7 +30,7 @@ double measure_product_rate(const RunSummary& run) {
   const Execution& execution = run.plan.execution;
   const int64_t rows = std::min<int64_t>(execution.micro_batch * run.config.train.context, 1024);
   const int64_t depth = std::min<int64_t>(run.config.model.d_model, 1024);
-  const int64_t cols = std::min<int64_t>(2 * run.config.model.ffn_width, 1024);
+  const int64_t cols = std::min<int64_t>(run.config.model.ffn_width > 0 ? 2 * run.config.model.ffn_width : depth, 1024);
   double best = INFINITY;
   const auto work = [&](Arena& arena) {
     const ops::Matmul product{.a = arena.take(execution.dtype, rows, depth),

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "data/internal/document_token.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"
@@ -115,6 +116,14 @@ void announce(const RunSummary& summary, const RunData& data, const std::optiona
   }
 }
 
+// Without any data, RunData has the better message.
+Config settle_document_token(Config config, Ranks& ranks) {
+  ranks.together([&] {
+    if (config.model.mask_documents && any_shard_matches(config.data.train)) config = with_document_token(config);
+  });
+  return config;
+}
+
 void fill_state(Stepper& stepper, const Config& config, const std::optional<Checkpoint>& start, Ranks& ranks) {
   ranks.beat("setting up the weights");
   ranks.together([&] {
@@ -136,6 +145,7 @@ void fill_state(Stepper& stepper, const Config& config, const std::optional<Chec
 
 void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
   if (runs.empty()) return;
+  for (const PlannedRun& run : runs) settle_document_token(run.config, ranks);
   const Engine engine(runs.front().config, ranks);
   ranks.beat("checking the data");
   ranks.together([&] {
@@ -147,10 +157,11 @@ void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
   });
 }
 
-TrainResult train(const Config& config, const TrainOptions& options, Ranks& ranks) {
+TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks) {
   const Stopwatch since_start;
   const StopSignals signals;
-  require_same_config(config, options, ranks);
+  require_same_config(given, options, ranks);
+  const Config config = settle_document_token(given, ranks);
   Engine engine(config, ranks);
   std::optional<RunData> data;
   ranks.beat("checking the data");

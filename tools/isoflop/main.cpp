@@ -36,7 +36,9 @@ struct IsoflopArguments {
 std::string budget_table(const std::vector<Budget>& arms, const Budget& reference, const std::string& convention) {
   std::vector<std::vector<std::string>> rows{
       {"arm", "context", "SwiGLU", "parameters", "vs ref", "MFLOP/token", "steps", "tokens"}};
+  std::string notes;
   for (const Budget& arm : arms) {
+    if (!arm.counted.empty()) notes += fmt::format("FLOPs of {}: {}.\n", arm.name, arm.counted);
     const double excess = static_cast<double>(arm.parameters) / static_cast<double>(reference.parameters) - 1;
     rows.push_back({arm.name, std::to_string(arm.context), std::to_string(arm.ffn_width), with_commas(arm.parameters),
                     fmt::format("{:+.2f}%", 100 * excess), fmt::format("{:.1f}", arm.flops_per_token / 1e6),
@@ -44,9 +46,9 @@ std::string budget_table(const std::vector<Budget>& arms, const Budget& referenc
   }
   return fmt::format(
       "Reference: {} at context {}, {} tokens, {:.3g} FLOPs by the {} convention.\n"
-      "Parameters exclude embeddings.\n\n{}",
+      "Parameters exclude embeddings.\n{}\n{}",
       reference.name, reference.context, human_count(static_cast<double>(reference.tokens)),
-      reference.flops_per_token * static_cast<double>(reference.tokens), convention, format_table(rows));
+      reference.flops_per_token * static_cast<double>(reference.tokens), convention, notes, format_table(rows));
 }
 
 std::string budget_json(const std::vector<Budget>& arms, const std::string& convention) {
@@ -59,6 +61,7 @@ std::string budget_json(const std::vector<Budget>& arms, const std::string& conv
                               {"tokens", arm.tokens},
                               {"context", arm.context},
                               {"ffn_width", arm.ffn_width}});
+    if (!arm.counted.empty()) result["arms"].back()["counted"] = arm.counted;
   }
   return result.dump(2) + "\n";
 }

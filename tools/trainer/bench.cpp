@@ -17,6 +17,7 @@ struct BenchArguments {
   std::optional<int64_t> context;
   int64_t repeats = 3;
   int64_t warmups = 1;
+  int64_t document_length = BenchOptions{}.document_length;
   bool paper = false;
   bool json = false;
 };
@@ -64,8 +65,10 @@ void run_bench(const BenchArguments& arguments, Ranks& ranks) {
     config = arguments.config.load();
     if (!arguments.layer.empty() && ranks.place().size > 1) throw InputError("--layer times one device; omit mpirun");
   });
-  const BenchOptions options{
-      {arguments.batch, arguments.context.value_or(config.train.context)}, arguments.repeats, arguments.warmups};
+  const BenchOptions options{{arguments.batch, arguments.context.value_or(config.train.context)},
+                             arguments.repeats,
+                             arguments.warmups,
+                             arguments.document_length};
   const BenchResult result =
       arguments.layer.empty() ? bench_step(config, options, ranks) : bench_layer(config, arguments.layer, options);
   if (ranks.place().leads()) print_bench(arguments, options.sequences, result, ranks.place().size);
@@ -77,12 +80,13 @@ void add_bench_command(Command trainer) {
   auto arguments = std::make_shared<BenchArguments>();
   const Command bench = trainer.subcommand("bench", "Time a training step, or one mixer, on random tokens");
   arguments->config.add_to(bench);
-  bench.option("--layer", arguments->layer, "Time this mixer with its projections, forward and backward")
+  bench.option("--layer", arguments->layer, "Time this mixer or variant with its projections, forward and backward")
       .placeholder("KIND");
   bench.count("--batch", arguments->batch, 1, "Sequences on each rank");
   bench.count("--context", arguments->context, 1, "Tokens in a sequence; train.context by default");
   bench.count("--repeats", arguments->repeats, 1, "Timed repeats");
   bench.count("--warmups", arguments->warmups, 0, "Untimed repeats before those");
+  bench.count("--document-length", arguments->document_length, 1, "Tokens in a document, with train.mask_documents");
   bench.flag("--paper", arguments->paper, "Time every row of the paper's kernel table; needs no --config");
   bench.flag("--json", arguments->json, "Print JSON");
   bench.action(

@@ -39,7 +39,9 @@ void run_generate(GenerateArguments& arguments) {
   check_generation(generation);
   const TrainedModel model = open_trained_model(arguments.source);
   const int64_t length = std::ssize(model.tokenizer.encode(generation.prompt)) + generation.max_tokens;
-  if (length > model.config.train.context && std::ranges::count(model.config.model.layout, "attention") > 0) {
+  const ModelConfig& shape = model.config.model;
+  const auto attends = [&](const std::string& name) { return shape.options.at(name).kind == "attention"; };
+  if (length > model.config.train.context && std::ranges::any_of(shape.layout, attends)) {
     log_warning("this may reach {} tokens, and attention degrades past the {} that it was trained on", length,
                 model.config.train.context);
   }

@@ -1,6 +1,7 @@
 #include "facet/model/probe.h"
 
 #include "commands.h"
+#include "data/internal/document_token.h"
 
 namespace facet::cli {
 
@@ -15,7 +16,7 @@ void add_probe_command(Command trainer) {
   command.option("--weights", a->weights, "Safetensors: the model's tensors").required().placeholder("FILE");
   command.option("--tokens", a->tokens, "Safetensors: int32 tokens [B, T + 1]").required().placeholder("FILE");
   command.option("--out", a->out, "Safetensors to write").required().placeholder("FILE");
-  command.action([a] { run_probe(a->config.load(), {a->weights, a->tokens, a->out}); });
+  command.action([a] { run_probe(with_document_token(a->config.load()), {a->weights, a->tokens, a->out}); });
 }
 
 }  // namespace facet::cli

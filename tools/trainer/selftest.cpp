@@ -7,6 +7,7 @@
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/model/runtime.h"
+#include "model/internal/mixer_kind.h"
 
 namespace facet::cli {
 namespace {
@@ -19,7 +20,7 @@ struct SelftestArguments {
 };
 
 void run_selftest(const SelftestArguments& arguments) {
-  std::vector<OpCase> cases = arguments.large_offsets ? large_offset_op_cases() : all_op_cases();
+  std::vector<OpCase> cases = arguments.large_offsets ? large_offset_op_cases() : all_op_and_mixer_cases();
   std::erase_if(cases, [&](const OpCase& c) {
     const auto in_name = [&](const std::string& text) { return c.name.find(text) != std::string::npos; };
     return !arguments.only.empty() && std::ranges::none_of(arguments.only, in_name);

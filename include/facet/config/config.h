@@ -24,19 +24,35 @@ using MixerFactory = std::function<std::unique_ptr<Mixer>(const MixerSetup&)>;
 // The mixers that a layout may name. Each reads and checks its own section of "model".
 using MixerKinds = std::map<std::string, std::function<MixerFactory(Section&)>>;
 
+// The sections that every resolved config spells out. Any other kind's is there only if it is given or used.
 inline constexpr std::array<std::string_view, 4> kBuiltInMixers{"attention", "kda", "linsimp", "winsimp"};
+
+// What a name in the layout stands for: a kind of mixer, or a variant of one.
+struct LayerOptions {
+  std::string kind;
+  int64_t input_conv = 0;   // Taps, or 0 for no convolution before the mixer.
+  std::string json = "{}";  // Every option as the layer has it, defaults included.
+};
 
 struct ModelConfig {
   int64_t vocab_size = 0;
   int64_t d_model = 0;
   int64_t n_layers = 0;
-  int64_t ffn_width = 0;
+  int64_t ffn_width = 0;  // 0 for blocks without a SwiGLU.
   double norm_eps = 0;
   bool tie_embeddings = true;
   std::vector<std::string> layout;
-  std::map<std::string, MixerFactory> mixers;
+  std::map<std::string, MixerFactory> mixers;  // By kind or variant, as is `options`.
+  std::map<std::string, LayerOptions> options;
+  bool mask_documents = false;            // train.mask_documents
+  std::optional<int32_t> document_token;  // data.document_token. Absent while it is "auto".
 
+  // The layer's name in the layout, which may be a variant's.
   const std::string& kind_of(int64_t layer) const { return layout[layer % layout.size()]; }
+  LayerOptions options_of(int64_t layer) const {
+    const auto found = options.find(kind_of(layer));
+    return found == options.end() ? LayerOptions{kind_of(layer)} : found->second;
+  }
 };
 
 // A synthetic task, which takes the place of the data files. docs/tasks.md describes both kinds.

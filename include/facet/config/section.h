@@ -30,11 +30,17 @@ class Section {
 
   // Also takes text such as "350M".
   int64_t count(const std::string& key, int64_t fallback, int64_t low, int64_t high);
+  // For a key whose default is another key's value. The resolved config has it only if it is given, so that it goes on
+  // following the other one.
+  int64_t count_following(const std::string& key, int64_t leader, int64_t low, int64_t high);
   // One count or a list of them.
   std::vector<int64_t> counts(const std::string& key, const std::vector<int64_t>& fallback, int64_t low, int64_t high);
   // A count of at least 1 or, as no value, `word`.
   std::optional<int64_t> count_or(const std::string& key, const std::string& word, std::optional<int64_t> fallback,
                                   int64_t high);
+  // The same from `low` on.
+  std::optional<int64_t> count_or(const std::string& key, const std::string& word, std::optional<int64_t> fallback,
+                                  int64_t low, int64_t high);
   double number(const std::string& key, double fallback, const Interval& allowed);
   std::vector<double> numbers(const std::string& key, const std::vector<double>& fallback, const Interval& allowed);
   bool flag(const std::string& key, bool fallback);

@@ -40,7 +40,7 @@ class Runner {
 
   // Starts a new sequence of at most `limit` tokens.
   void start(int64_t limit);
-  // Adds at least one token to it, and returns the logits of the next.
+  // Adds at least one token to it, and returns the logits of the next. A model that masks forgets at each new document.
   std::vector<float> feed(std::span<const int32_t> tokens);
 
  private:
@@ -51,6 +51,7 @@ class Runner {
 
   // Plans `work`, makes `memory` large enough, and runs it there.
   void run_in(Memory& memory, const char* purpose, const std::function<void(Arena&)>& work);
+  void clear_state(int64_t limit);
   Tensor uploaded(Arena& arena, std::span<const int32_t> values) const;
 
   std::unique_ptr<Device> device_;
@@ -58,6 +59,7 @@ class Runner {
   Model model_;
   Memory weights_, state_, working_;
   int64_t position_ = 0;
+  int64_t document_start_ = 0;  // The position at which the state was last cleared.
   int64_t limit_ = 0;
 };
 

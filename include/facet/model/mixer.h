@@ -36,6 +36,7 @@ struct Heads {
 struct MixerFlops {
   double appendix_forward = 0;  // The paper's formula.
   double executed = 0;          // The products of our kernels, forward and backward.
+  std::string counted;          // Which pairs these count, where that is not every causal one.
 };
 
 // A number that is worth watching as a model trains. TensorBoard groups names by what precedes their first slash.
@@ -70,6 +71,9 @@ class Mixer {
 
   // Short checks of its kernels at its own head shape, for a device that has not run them before.
   virtual std::vector<OpCase> op_cases(DType /*dtype*/) const { return {}; }
+
+  // True promises that it stops at every boundary of pass.sequences.documents. A model refuses to mask any other.
+  virtual bool honours_documents() const { return false; }
 };
 
 // The factory of a mixer that is constructed from a MixerSetup and its options.

@@ -32,7 +32,7 @@ struct BackwardOptions {
 // The stack: embedding, pre-norm blocks of a mixer and a SwiGLU, a final norm and the head.
 //
 // Building one takes no memory, so any size can be counted and planned. To run it, bind its parameters and fill
-// them. A pass gives back all it takes from its arena.
+// them. A pass gives back all it takes from its arena. With mask_documents, it finds the documents in the inputs.
 class Model {
  public:
   explicit Model(const ModelConfig& config);
@@ -50,7 +50,7 @@ class Model {
   void start_decoding(const Pass& pass, int64_t limit);
 
   // Scores a batch and adds to every gradient.
-  void forward_backward(const Pass& pass, const Batch& batch, const BackwardOptions& options);
+  void forward_backward(const Pass& unmasked, const Batch& batch, const BackwardOptions& options);
 
  private:
   ModelConfig config_;

@@ -16,6 +16,7 @@ struct Budget {
   double flops_per_token = 0;
   int64_t steps = 0;
   int64_t tokens = 0;
+  std::string counted;  // See pairs_counted.
 };
 
 // A config's cost at its own context, with the steps that it asks for.

@@ -24,4 +24,7 @@ double flops_per_token(const Model& model, int64_t context, FlopConvention conve
 // The executed FLOPs per token of one layer's mixer, with its projections.
 double mixer_flops_per_token(const Model& model, int64_t layer, int64_t context);
 
+// Which pairs of tokens those counts cover, in words. Empty where a reader would not wonder.
+std::string pairs_counted(const Model& model, int64_t context);
+
 }  // namespace facet

@@ -13,7 +13,8 @@ namespace facet {
 struct BenchOptions {
   Sequences sequences;  // On each rank.
   int64_t repeats = 3;
-  int64_t warmups = 1;  // Untimed repeats, which come first.
+  int64_t warmups = 1;            // Untimed repeats, which come first.
+  int64_t document_length = 500;  // Under train.mask_documents.
 };
 
 struct BenchResult {
@@ -32,7 +33,7 @@ struct BenchResult {
 // Times training's own step on random tokens: forward, backward, reduction, clipping and AdamW.
 BenchResult bench_step(const Config& config, const BenchOptions& options, Ranks& ranks);
 
-// Times one mixer with its projections, forward and backward. Its options are those of `config`.
+// Times one mixer with its projections, forward and backward. `kind` may be a variant of `config`.
 BenchResult bench_layer(const Config& config, const std::string& kind, const BenchOptions& options);
 
 }  // namespace facet

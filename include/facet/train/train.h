@@ -41,7 +41,7 @@ struct TrainResult {
 
 // Trains, or resumes what is in the run folder. Every rank calls it, and it may be called again for another run.
 // Throws InputError before the first step, and Error after it.
-TrainResult train(const Config& config, const TrainOptions& options, Ranks& ranks);
+TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks);
 
 struct PlannedRun {
   Config config;

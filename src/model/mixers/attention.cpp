@@ -1,32 +1,66 @@
-// Causal softmax attention with rotary positions.
+// Causal softmax attention, with the options of Qwen3 and Qwen3.5. For each head, whose neighbours may share k and v:
+//
+//   q, k = RoPE(RMSNorm(W_q x)), RoPE(RMSNorm(W_k x)),  v = W_v x
+//   o_i = sum_j softmax_j(q_i . k_j / sqrt(D)) v_j,  i - window < j <= i
+//   y = W_o (o * sigmoid(W_gate x))
+//
+// The norms, the window and the gate are optional, and RoPE may turn any share of a head.
+
+#include <array>
+#include <cmath>
 
 #include "facet/model/history.h"
+#include "facet/model/initializers.h"
 #include "facet/model/projection.h"
 #include "facet/ops/decode.h"
+#include "facet/ops/norms.h"
 #include "facet/ops/streams.h"
+#include "model/internal/mixer_kind.h"
+#include "model/mixers/window.h"
 
 namespace facet {
 namespace {
 
 struct AttentionOptions {
   Heads heads;
-  double rope_base;
+  double rope_base = 0;
+  Heads kv_heads;
+  Window window;
+  bool qk_norm = false;
+  int64_t turned = 0;  // The channels of each head that RoPE turns.
+  bool gated = false;
 };
+
+std::vector<Projection::Part> attention_parts(const AttentionOptions& options) {
+  std::vector<Projection::Part> parts{
+      {"q_proj", options.heads.width()}, {"k_proj", options.kv_heads.width()}, {"v_proj", options.kv_heads.width()}};
+  if (options.gated) parts.push_back({"gate_proj", options.heads.width()});
+  return parts;
+}
 
 class Attention : public Mixer {
  public:
   Attention(const MixerSetup& setup, const AttentionOptions& options)
-      : heads_(options.heads),
-        rope_base_(options.rope_base),
-        in_(setup, setup.model.d_model,
-            {{"q_proj", heads_.width()}, {"k_proj", heads_.width()}, {"v_proj", heads_.width()}}),
-        out_(Projection::to_residual(setup, heads_.width(), "o_proj")) {}
+      : options_(options),
+        eps_(static_cast<float>(setup.model.norm_eps)),
+        in_(setup, setup.model.d_model, attention_parts(options)),
+        out_(Projection::to_residual(setup, options.heads.width(), "o_proj")) {
+    if (!options.qk_norm) return;
+    norms_ = {&setup.small("q_norm.weight", {options.heads.dim}, init::constant(1)),
+              &setup.small("k_norm.weight", {options.heads.dim}, init::constant(1))};
+  }
 
   void forward(const Pass& pass, const Tensor& x, const Tensor& y) override {
-    const Tensor qkv = in_.forward(pass, x);
-    pass.run(rope(pass, qkv, false));
-    core_ = {heads_.shape(pass), in_.part(qkv, kQ), in_.part(qkv, kK), in_.part(qkv, kV),
-             pass.activation(heads_.width())};
+    projected_ = in_.forward(pass, x);
+    const Tensor qk = options_.qk_norm ? normed(pass) : projected_;
+    turn(pass, qk, false);
+    const int64_t reach = pass.position.value_or(0) + pass.sequences.length;
+    core_ = {.shape = {pass.sequences, options_.heads.count, options_.heads.dim, options_.kv_heads.count},
+             .q = in_.part(qk, kQ),
+             .k = in_.part(qk, kK),
+             .v = in_.part(projected_, kV),
+             .o = pass.activation(options_.heads.width()),
+             .window = options_.window.within(reach) < reach ? options_.window.within(reach) : 0};
     if (pass.position) {
       core_.k = keys_.extend(pass, core_.k);
       core_.v = values_.extend(pass, core_.v);
@@ -34,59 +68,133 @@ class Attention : public Mixer {
     } else {
       pass.run_saving(core_);
     }
-    out_.forward(pass, core_.o, y);
+    if (!options_.gated) return out_.forward(pass, core_.o, y);
+    const Arena::Scope scope(pass.arena);
+    const Tensor gated = pass.activation(core_.o.cols);
+    pass.run(ops::SwigluForward{.gate = in_.part(projected_, kGate), .up = core_.o, .y = gated, .sigmoid = true});
+    out_.forward(pass, gated, y);
   }
 
   void start_decoding(const Pass& pass, int64_t limit) override {
-    for (History* cache : {&keys_, &values_}) *cache = {pass, heads_.width(), limit, limit};
+    for (History* cache : {&keys_, &values_}) {
+      *cache = {pass, options_.kv_heads.width(), options_.window.within(limit), limit};
+    }
   }
 
   void backward(const Pass& pass, const Tensor& x, const Tensor& dy, const Tensor& dx) override {
-    const Tensor d_o = pass.activation(heads_.width());
-    const Tensor dqkv = pass.activation(in_.width());
-    out_.backward(pass, core_.o, dy, d_o);
-    pass.run(ops::AttentionBackward{core_, d_o, in_.part(dqkv, kQ), in_.part(dqkv, kK), in_.part(dqkv, kV)});
-    pass.run(rope(pass, dqkv, true));
-    in_.backward(pass, x, dqkv, dx);
+    const Tensor d_o = pass.activation(core_.o.cols);
+    const Tensor dprojected = pass.activation(in_.width());
+    const auto grad = [&](Part part) { return in_.part(dprojected, part); };
+    if (options_.gated) {
+      backward_gate(pass, dy, grad(kGate), d_o);
+    } else {
+      out_.backward(pass, core_.o, dy, d_o);
+    }
+    pass.run(ops::AttentionBackward{.forward = core_, .d_o = d_o, .dq = grad(kQ), .dk = grad(kK), .dv = grad(kV)});
+    turn(pass, dprojected, true);
+    for (const Part s : {kQ, kK}) {
+      if (!options_.qk_norm) break;
+      pass.run(ops::GatedNormBackward{.x = in_.part(projected_, s),
+                                      .weight = norms_[s]->weight,
+                                      .dy = grad(s),
+                                      .dx = grad(s),
+                                      .dweight = norms_[s]->grad,
+                                      .eps = eps_});
+    }
+    in_.backward(pass, x, dprojected, dx);
   }
 
-  // One product over the mean causal context of T / 2 is T D. There are two forward and five backward.
+  // One product over a query's mean number of keys, which is T / 2 without a window. There are two forward and five
+  // backward.
   MixerFlops flops(int64_t context) const override {
-    const auto product = static_cast<double>(context * heads_.width());
-    return {2 * product, 7 * product};
+    const double product = 2 * options_.window.mean(context) * static_cast<double>(options_.heads.width());
+    const bool windowed = options_.window.within(context) < context;
+    return {2 * product, 7 * product, windowed ? "attention with a window counts only the pairs inside it" : ""};
   }
 
   std::vector<OpCase> op_cases(DType dtype) const override {
-    return {mixer_case({"attention", dtype, kOpCaseSequences, 2, heads_.dim})};
+    return training_cases({.kind = "attention",
+                           .dtype = dtype,
+                           .heads = options_.heads.count,
+                           .head_dim = options_.heads.dim,
+                           .key_heads = options_.kv_heads.count,
+                           .attention_window = options_.window.size.value_or(0)});
   }
+
+  bool honours_documents() const override { return true; }
 
  private:
-  enum Part { kQ, kK, kV };
+  enum Part { kQ, kK, kV, kGate };
 
-  // q and k are neighbours, so one op turns both.
-  ops::Rope rope(const Pass& pass, const Tensor& qkv, bool inverse) const {
-    return {.x = in_.part(qkv, kQ, 2),
-            .sequences = pass.sequences,
-            .head_dim = heads_.dim,
-            .base = rope_base_,
-            .start = pass.position.value_or(0),
-            .inverse = inverse};
+  // q and k, side by side as they are in the projection, which the norms' backward still needs.
+  Tensor normed(const Pass& pass) const {
+    const Tensor qk = pass.activation(in_.part(projected_, kQ, 2).cols);
+    for (const Part s : {kQ, kK}) {
+      pass.run(ops::GatedNormForward{
+          .x = in_.part(projected_, s), .weight = norms_[s]->weight, .y = in_.part(qk, s), .eps = eps_});
+    }
+    return qk;
   }
 
-  Heads heads_;
-  double rope_base_;
+  // q and k are neighbours, so one op turns both.
+  void turn(const Pass& pass, const Tensor& qk, bool inverse) const {
+    if (options_.turned == 0) return;
+    pass.run(ops::Rope{.x = in_.part(qk, kQ, 2),
+                       .sequences = pass.sequences,
+                       .head_dim = options_.heads.dim,
+                       .base = options_.rope_base,
+                       .start = pass.position.value_or(0),
+                       .inverse = inverse,
+                       .turned = options_.turned});
+  }
+
+  void backward_gate(const Pass& pass, const Tensor& dy, const Tensor& dgate, const Tensor& d_o) const {
+    const Arena::Scope scope(pass.arena);
+    // One op turns the gated output's gradient into the gated output, which the forward pass did not keep.
+    const Tensor gated = pass.activation(d_o.cols);
+    out_.backward_to_input(pass, dy, gated);
+    pass.run(ops::SwigluBackward{.gate = in_.part(projected_, kGate),
+                                 .up = core_.o,
+                                 .dy = gated,
+                                 .dgate = dgate,
+                                 .dup = d_o,
+                                 .y = gated,
+                                 .sigmoid = true});
+    out_.backward_to_weights(pass, gated, dy);
+  }
+
+  AttentionOptions options_;
+  float eps_;
   Projection in_;
   Projection out_;
+  std::array<const Parameter*, 2> norms_{};
+
+  Tensor projected_;
   ops::AttentionForward core_;
   History keys_, values_;
 };
 
-}  // namespace
-
 MixerFactory read_attention(Section& section) {
-  const AttentionOptions options{Heads::read(section, 128), section.number("rope_base", 10000, {.low = 1})};
-  if (options.heads.dim % 2 != 0) section.fail("head_dim", "it must be even, as RoPE turns channels in pairs");
+  AttentionOptions options{Heads::read(section, 128), section.number("rope_base", 10000, {.low = 1})};
+  const auto [heads, dim] = options.heads;
+  options.kv_heads = {section.count_following("kv_heads", heads, 1, 1 << 10), dim};
+  options.window = Window::read(section, "window", std::nullopt);
+  options.qk_norm = section.flag("qk_norm", false);
+  const double fraction = section.number("rope_fraction", 1, {.high = 1});
+  options.turned = std::llrint(fraction * static_cast<double>(dim));
+  options.gated = section.choice("gate", "none", {"none", "channel"}) == "channel";
+  if (heads % options.kv_heads.count != 0) section.fail("kv_heads", fmt::format("it must divide heads ({})", heads));
+  if (options.turned % 2 != 0) {
+    if (fraction == 1) section.fail("head_dim", "it must be even, as RoPE turns channels in pairs");
+    section.fail("rope_fraction",
+                 fmt::format("that is {} of {} channels, and RoPE turns them in pairs; try {:.4g}", options.turned, dim,
+                             static_cast<double>(options.turned - 1) / static_cast<double>(dim)));
+  }
   return factory_of<Attention>(options);
 }
+
+}  // namespace
+
+MixerKind attention_kind() { return {.read = read_attention, .pytorch = "facet_attention"}; }
 
 }  // namespace facet

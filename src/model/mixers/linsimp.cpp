@@ -1,9 +1,14 @@
 // Linearized 2-simplicial attention: random features over all keys, and an explicit window of anchors.
+//
+//   q = tau unit(W_q x),  k, r = unit(W_k x), unit(W_r x),  v, u = W_v x, W_u x
+//   o_i = sum_jc w_ijc (v_j * u_c) / sum_jc w_ijc,  w_ijc = phi(q_i * r_c) . phi(k_j),  j <= i,  i - window < c <= i
+//   y = W_o (RMSNorm(o) * sigmoid(gate))
 
 #include <array>
 
 #include "facet/model/initializers.h"
 #include "facet/ops/dense.h"
+#include "model/counting_device.h"
 #include "model/mixers/simplicial.h"
 
 namespace facet {
@@ -35,13 +40,19 @@ class LinSimp : public SimplicialMixer {
     // The paper's term takes every window to be full. No window can count for more than the whole prefix's T / 2.
     const double w = std::min(static_cast<double>(options_.window.within(context)), static_cast<double>(context) / 2);
     constexpr double kPaperChunk = 32;
-    // Seven products with the window. The rest is the key's features and the state's updates and replays.
-    return {rows * ((w + 1) * 2 * dim + kPaperChunk * dim + w), rows * dim * (14 * options_.window.mean(context) + 51)};
+    const ops::LinSimpForward core{.shape = {{1, context}, heads().count, heads().dim},
+                                   .omega = {.rows = heads().count * options_.features, .cols = heads().dim},
+                                   .window = options_.window.within(context)};
+    return {rows * ((w + 1) * 2 * dim + kPaperChunk * dim + w),
+            static_cast<double>(options_.orientations) * counting_device().flops(core)};
   }
 
   std::vector<OpCase> op_cases(DType dtype) const override {
-    return {mixer_case({"linsimp", dtype, kOpCaseSequences, 2, heads().dim, options_.features,
-                        options_.window.within(kOpCaseSequences.length)})};
+    return training_cases({.kind = "linsimp",
+                           .dtype = dtype,
+                           .head_dim = heads().dim,
+                           .features = options_.features,
+                           .window = options_.window.within(kMaxContext)});
   }
 
   void start_decoding(const Pass& pass, int64_t limit) override {
@@ -101,12 +112,14 @@ class LinSimp : public SimplicialMixer {
   std::array<View, 2> views_;
 };
 
-}  // namespace
-
 MixerFactory read_linsimp(Section& section) {
   return factory_of<LinSimp>(
       LinSimpOptions{SimplicialOptions::read(section), section.count("features", 128, 1, 1 << 20),
                      Window::read(section, "window", 64), section.count("orientations", 1, 1, 2)});
 }
+
+}  // namespace
+
+MixerKind linsimp_kind() { return {.read = read_linsimp, .pytorch = "facet_linsimp"}; }
 
 }  // namespace facet

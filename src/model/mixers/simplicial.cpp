@@ -50,17 +50,30 @@ void SimplicialMixer::forward(const Pass& pass, const Tensor& x, const Tensor& y
   }
   o_ = forward_core(pass, {unit[kQ], unit[kK], unit[kR], in_.part(projected_, kV), in_.part(projected_, kU)});
   gated_ = pass.activation(heads_.width());
-  pass.run(ops::GatedNormForward{o_, norm_.weight, gate_of(projected_), gate_bias_.weight, gated_, eps_});
+  pass.run(ops::GatedNormForward{.x = o_,
+                                 .weight = norm_.weight,
+                                 .gate = gate_of(projected_),
+                                 .bias = gate_bias_.weight,
+                                 .y = gated_,
+                                 .eps = eps_});
   out_.forward(pass, gated_, y);
 }
 
 void SimplicialMixer::backward(const Pass& pass, const Tensor& x, const Tensor& dy, const Tensor& dx) {
   const Tensor dprojected = pass.activation(in_.width());
   const auto grad = [&](Part s) { return in_.part(dprojected, s); };
-  const Tensor d_o = gated_;
+  const Tensor d_o = gated_;  // The output projection is its last reader.
   out_.backward(pass, gated_, dy, d_o);
-  pass.run(ops::GatedNormBackward{o_, norm_.weight, gate_of(projected_), gate_bias_.weight, d_o, d_o,
-                                  gate_of(dprojected), norm_.grad, gate_bias_.grad, eps_});
+  pass.run(ops::GatedNormBackward{.x = o_,
+                                  .weight = norm_.weight,
+                                  .gate = gate_of(projected_),
+                                  .bias = gate_bias_.weight,
+                                  .dy = d_o,
+                                  .dx = d_o,
+                                  .dgate = gate_of(dprojected),
+                                  .dweight = norm_.grad,
+                                  .dbias = gate_bias_.grad,
+                                  .eps = eps_});
   backward_core(pass, d_o, {grad(kQ), grad(kK), grad(kR), grad(kV), grad(kU)});
   for (const Part s : {kQ, kK, kR}) {
     pass.run(ops::L2NormBackward{in_.part(projected_, s), scale_of(s, tau_.weight), grad(s), grad(s),

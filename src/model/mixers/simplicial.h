@@ -1,28 +1,12 @@
 #pragma once
 
-#include <optional>
-
 #include "facet/model/history.h"
 #include "facet/model/projection.h"
 #include "facet/ops/decode.h"
+#include "model/internal/mixer_kind.h"
+#include "model/mixers/window.h"
 
 namespace facet {
-
-// A window of recent tokens, the current one included.
-struct Window {
-  std::optional<int64_t> size;  // Absent for the whole prefix.
-
-  static Window read(Section& section, const std::string& key, int64_t fallback) {
-    return {section.count_or(key, "full", fallback, 1 << 24)};
-  }
-  int64_t within(int64_t length) const { return std::min(size.value_or(length), length); }
-  // How many tokens it holds, on average over a sequence.
-  double mean(int64_t length) const {
-    const auto w = static_cast<double>(within(length));
-    return w - w * w / (2 * static_cast<double>(length));
-  }
-  int64_t within(const Pass& pass) const { return within(pass.position.value_or(0) + pass.sequences.length); }
-};
 
 struct SimplicialOptions {
   Heads heads;
@@ -41,6 +25,8 @@ class SimplicialMixer : public Mixer {
 
   // The temperature, and the gate as its bias alone would set it: for each head, and their mean.
   std::vector<Gauge> gauges(Device& device, int64_t layer) const final;
+
+  bool honours_documents() const final { return true; }
 
  protected:
   // The average over pairs.

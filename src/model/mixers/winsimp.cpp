@@ -1,4 +1,6 @@
-// Exact 2-simplicial attention over a window of keys and a window of anchors.
+// Exact 2-simplicial attention over a window of keys and a window of anchors. All else is as in linsimp.cpp.
+//
+//   w_ijc = exp((q_i * r_c) . k_j),  i - key_window < j <= i,  i - anchor_window < c <= i
 
 #include "model/mixers/simplicial.h"
 
@@ -27,9 +29,11 @@ class WinSimp : public SimplicialMixer {
   }
 
   std::vector<OpCase> op_cases(DType dtype) const override {
-    const int64_t length = kOpCaseSequences.length;
-    return {mixer_case({"winsimp", dtype, kOpCaseSequences, 2, heads().dim, 0, options_.anchors.within(length),
-                        options_.keys.within(length)})};
+    return training_cases({.kind = "winsimp",
+                           .dtype = dtype,
+                           .head_dim = heads().dim,
+                           .window = options_.anchors.within(kMaxContext),
+                           .key_window = options_.keys.within(kMaxContext)});
   }
 
   void start_decoding(const Pass& pass, int64_t limit) override {
@@ -59,11 +63,13 @@ class WinSimp : public SimplicialMixer {
   History k_, r_, v_, u_;
 };
 
-}  // namespace
-
 MixerFactory read_winsimp(Section& section) {
   return factory_of<WinSimp>(WinSimpOptions{SimplicialOptions::read(section), Window::read(section, "key_window", 512),
                                             Window::read(section, "anchor_window", 32)});
 }
+
+}  // namespace
+
+MixerKind winsimp_kind() { return {.read = read_winsimp, .pytorch = "facet_winsimp"}; }
 
 }  // namespace facet

@@ -139,6 +139,7 @@ std::vector<OpCase> training_cases(const MixerCase& shape) {
   ordinary.heads = shape.key_heads > 0 ? shape.heads / shape.key_heads : 1;
   ordinary.key_heads = ordinary.heads > 1 ? 1 : 0;
   ordinary.sequences = {1, 150};
+  ordinary.window = std::min<int64_t>(shape.window, 150);
   ordinary.attention_window = std::min<int64_t>(shape.attention_window, 70);
   MixerCase documents = selftest::in_documents(ordinary);
   documents.window = std::min<int64_t>(shape.window, 20);

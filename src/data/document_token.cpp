@@ -1,0 +1,37 @@
+#include "data/internal/document_token.h"
+
+#include <set>
+
+#include "data/glob.h"
+#include "facet/core/error.h"
+#include "facet/data/manifest.h"
+#include "facet/data/tokenizer.h"
+
+namespace facet {
+
+Config with_document_token(Config config) {
+  std::optional<int32_t>& token = config.model.document_token;
+  if (!config.model.mask_documents || token) return config;
+  constexpr const char* kFix = "set data.document_token to the id that starts each document";
+  std::set<std::filesystem::path> folders;
+  for (const std::string& glob : config.data.train) {
+    for (const std::filesystem::path& shard : expand_glob(glob)) folders.insert(shard.parent_path());
+  }
+  for (const std::filesystem::path& folder : folders) {
+    // Other programs' shards may separate documents with any id, so their tokenizer does not tell.
+    const std::optional<Manifest> manifest = read_manifest(folder);
+    if (!manifest) {
+      throw InputError("train.mask_documents is true, but `trainer prepare` did not write the shards in {}; {}",
+                       folder.empty() ? "this folder" : folder.string(), kFix);
+    }
+    token = static_cast<int32_t>(manifest->tokenizer.bos_id);  // A TokenStream refuses folders whose tokenizers differ.
+  }
+  if (token) return config;
+  if (config.data.tokenizer.empty() || !std::filesystem::exists(config.data.tokenizer)) {
+    throw InputError("train.mask_documents is true, but neither data.train nor data.tokenizer names a file; {}", kFix);
+  }
+  token = Tokenizer(config.data.tokenizer).bos_id();
+  return config;
+}
+
+}  // namespace facet
