@@ -30,7 +30,7 @@ if grep -q 'kernels\.cu"' "$build/compile_commands.json"; then
   toolkit="$(dirname "$(dirname "$(realpath "$(command -v "${CUDACXX:-nvcc}")")")")"
   cutlass="$("$tools/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/cutlass_library/source/include"
   flags=(-x cuda -std=c++20 --cuda-host-only --cuda-path="$toolkit" --cuda-gpu-arch=sm_80 -nocudalib
-    -Wno-unknown-cuda-version -Icuda -Iinclude -Itests -isystem "$toolkit/include/cccl" -isystem "$cutlass")
+    -Wno-unknown-cuda-version -Icuda -Iinclude -Isrc -Itests -isystem "$toolkit/include/cccl" -isystem "$cutlass")
   # Clang's headers have __stwt but not its twin __stwb.
   "$tools/clang-tidy" --quiet --config-file .clang-tidy "$build/cuda/kernels.cu" -- "${flags[@]}" -D__stwb=__stwt
   files -path 'tests/*.cu' | xargs -0 -P "$(nproc)" -I FILE "$tools/clang-tidy" --quiet FILE -- "${flags[@]}"

@@ -1,14 +1,14 @@
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 find_package(spdlog REQUIRED)
 
+include(${PROJECT_SOURCE_DIR}/cmake/layers.cmake)
+
 # One static library for each folder, so that the build enforces which may use which. Each is compiled as one file,
 # since its sources would each spend most of their time on the same headers.
 function(facet_library name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/src/${name}/*.cpp)
   add_library(facet_${name} STATIC ${sources})
-  target_include_directories(facet_${name}
-    PUBLIC $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>
-    PRIVATE ${PROJECT_SOURCE_DIR}/src)
+  facet_headers(${name})
   set_target_properties(facet_${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_compile_features(facet_${name} PUBLIC cxx_std_20)
   target_link_libraries(facet_${name} ${ARGN})
@@ -18,6 +18,7 @@ endfunction()
 # The whole library.
 add_library(facet INTERFACE)
 add_library(facet::facet ALIAS facet)
+target_include_directories(facet INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
 
 facet_library(core PUBLIC fmt::fmt PRIVATE spdlog::spdlog nlohmann_json::nlohmann_json)
 
@@ -49,7 +50,7 @@ facet_library(model PUBLIC facet_config facet_ops facet_cpu)
 
 facet_library(plan PUBLIC facet_model)
 
-facet_library(dist PUBLIC facet_core PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
+facet_library(dist PUBLIC facet_ops PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
 
 facet_library(train PUBLIC facet_dist facet_model
   PRIVATE facet_data facet_plan nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)

@@ -13,7 +13,7 @@ function(facet_test name)
   add_executable(test_${name} ${sources})
   set_target_properties(test_${name} PROPERTIES
     UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
-  target_include_directories(test_${name} PRIVATE ${PROJECT_SOURCE_DIR}/src)
+  target_include_directories(test_${name} PRIVATE ${PROJECT_SOURCE_DIR}/include ${PROJECT_SOURCE_DIR}/src)
   target_link_libraries(test_${name} PRIVATE facet_test_main ${ARGN})
   add_test(NAME ${name} COMMAND test_${name})
 endfunction()

@@ -4,7 +4,7 @@
 
 #include <fmt/ranges.h>
 
-#include "config/document.h"
+#include "config/internal/document.h"
 #include "config/model.h"
 #include "config/task.h"
 #include "facet/core/error.h"

@@ -1,4 +1,4 @@
-#include "config/document.h"
+#include "config/internal/document.h"
 
 #include <algorithm>
 #include <set>

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "config/document.h"
+#include "config/internal/document.h"
 
 namespace facet {
 

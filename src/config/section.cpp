@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <charconv>
 
-#include "config/document.h"
+#include "config/internal/document.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 

@@ -1,6 +1,6 @@
 #include "study/index.h"
 
-#include "config/document.h"
+#include "config/internal/document.h"
 #include "facet/core/error.h"
 #include "facet/core/files.h"
 #include "facet/core/log.h"

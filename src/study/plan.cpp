@@ -6,7 +6,7 @@
 #include <cmath>
 #include <set>
 
-#include "config/document.h"
+#include "config/internal/document.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"

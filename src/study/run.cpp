@@ -14,7 +14,7 @@
 #include "facet/train/checkpoint.h"
 #include "facet/train/train.h"
 #include "study/index.h"
-#include "train/stopwatch.h"
+#include "train/internal/stopwatch.h"
 
 namespace facet {
 namespace {

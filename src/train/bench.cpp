@@ -10,8 +10,8 @@
 #include "facet/plan/flops.h"
 #include "ops/internal/documents.h"
 #include "train/engine.h"
+#include "train/internal/stopwatch.h"
 #include "train/state.h"
-#include "train/stopwatch.h"
 
 namespace facet {
 namespace {

@@ -6,9 +6,9 @@
 #include "facet/core/error.h"
 #include "facet/core/progress.h"
 #include "facet/train/train.h"
+#include "train/internal/stopwatch.h"
 #include "train/run_data.h"
 #include "train/run_folder.h"
-#include "train/stopwatch.h"
 
 namespace facet {
 

@@ -10,7 +10,7 @@
 #include "facet/ops/dense.h"
 #include "facet/plan/flops.h"
 #include "facet/train/train.h"
-#include "train/stopwatch.h"
+#include "train/internal/stopwatch.h"
 
 namespace facet {
 namespace {
@@ -90,6 +90,7 @@ std::string summarize(const RunSummary& run) {
   row("FLOPs", fmt::format("{:.4g} a token by the paper's appendix; {:.4g} executed, or {:.3g} for the run",
                            flops_per_token(run.model, train.context, FlopConvention::kAppendix), executed,
                            executed * static_cast<double>(tokens)));
+  if (const std::string counted = pairs_counted(run.model, train.context); !counted.empty()) row("", counted);
   row("steps",
       fmt::format("{} of {} tokens, {} tokens in all; {} warm up and {} decay", with_commas(run.schedule.steps),
                   with_commas(train.batch_tokens), human_count(static_cast<double>(tokens)),

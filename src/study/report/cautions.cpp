@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "train/resume.h"
+#include "train/internal/resume.h"
 
 namespace facet {
 namespace {
