@@ -1,5 +1,6 @@
 // Causal softmax attention on tensor cores.
 
+#include <algorithm>
 #include <cmath>
 
 #include "kernels/flash.cuh"
@@ -13,10 +14,10 @@ namespace {
 template <int D>
 __global__ void __launch_bounds__(kThreads, 3) attention_forward_kernel(const __grid_constant__ Args args) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kQueries);
+  const Block<D> block(args, memory, Owner::kQueries, args.group);
   Softmax softmax;
   Sums<D> out{};
-  attend(block, {args.key_window, 0}, block.read(args.q), softmax, out);
+  attend(block, 0, block.read(args.q), softmax, out);
   finish_forward(block, softmax, out);
 }
 
@@ -25,11 +26,11 @@ template <int D>
 __global__ void __launch_bounds__(kThreads, 2)
     attention_queries_kernel(const __grid_constant__ Args args, View<bf16> dq) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kQueries);
+  const Block<D> block(args, memory, Owner::kQueries, args.group);
   const RowPair<D> outputs = block.read(args.d_o, args.o);
   const QueryStatistics statistics = publish_statistics(block, outputs);
   Sums<D> sums{};
-  sweep_weights(block, {args.key_window, 0}, RowPair<D>{block.read(args.q), outputs.x}, statistics,
+  sweep_weights(block, 0, RowPair<D>{block.read(args.q), outputs.x}, statistics,
                 [&](const auto& weights, auto keys, auto) { mma_nn(sums, weights.ds, keys); });
   for_each(sums, [&](float& x, int, int) { x *= args.scale; });
   block.write(dq, sums);
@@ -40,17 +41,18 @@ template <int D>
 __global__ void __launch_bounds__(kThreads, 2)
     attention_keys_kernel(const __grid_constant__ Args args, View<bf16> dk, View<bf16> dv) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kKeys);
-  key_gradients(block, 1, dk, dv, [&](Stage<D>& stage, int query, int) {
-    load_async<kThreads>(stage.x, block.of(args.q), query, args.length);
-    load_async<kThreads>(stage.y, block.of(args.d_o), query, args.length);
+  const Block<D> block(args, memory, Owner::kKeys, args.group);
+  key_gradients(block, 1, dk, dv, [&](Stage<D>& stage, int query, int, int member) {
+    load_async<kThreads>(stage.x, offset(block.of(args.q), 0, member * D), query, args.length);
+    load_async<kThreads>(stage.y, offset(block.of(args.d_o), 0, member * D), query, args.length);
   });
 }
 
 SoftmaxProblem problem_of(const ops::AttentionForward& op) {
+  const int64_t length = op.shape.sequences.length;
   return {.shape = op.shape,
           .in = {.q = op.q, .k = op.k, .v = op.v},
-          .key_window = op.shape.sequences.length,
+          .key_window = op.window > 0 ? std::min(op.window, length) : length,
           .scale = 1 / std::sqrt(static_cast<float>(op.shape.head_dim)),
           .o = op.o,
           .saved = op.saved};
@@ -74,7 +76,7 @@ void run_attention_backward(const ops::AttentionBackward& op, Arena& scratch, cu
   if (scratch.planning()) return;
   const bool narrow = problem.shape.head_dim == 64;
   launch(narrow ? attention_queries_kernel<64> : attention_queries_kernel<128>, args.grid(), stream, args, op.dq);
-  launch(narrow ? attention_keys_kernel<64> : attention_keys_kernel<128>, args.grid(), stream, args, op.dk, op.dv);
+  launch(narrow ? attention_keys_kernel<64> : attention_keys_kernel<128>, args.key_grid(), stream, args, op.dk, op.dv);
 }
 
 }  // namespace
@@ -83,6 +85,8 @@ void run_attention_backward(const ops::AttentionBackward& op, Arena& scratch, cu
 void define_attention(Device& device, cudaStream_t stream) {
   define_on_stream(device, stream, flash::run_attention_forward);
   define_on_stream(device, stream, flash::run_attention_backward);
+  device.honour<ops::AttentionForward, ops::AttentionBackward>(ops::Needs::kDocuments | ops::Needs::kKeyHeads |
+                                                               ops::Needs::kWindow);
   device.define_saved_bytes<ops::AttentionForward>([](const auto& op) { return softmax_saved_bytes(op.shape); });
 }
 

@@ -95,13 +95,13 @@ __device__ void answer_query(const PairQueries& in, const PairSlots& slots, int6
   __syncthreads();
 }
 
-// One block for each new token and head.
+// One block for each new token and head. `group` neighbouring heads share their keys and values.
 __global__ void __launch_bounds__(kDecodeThreads)
-    decode_softmax(PairQueries in, FloatView k, FloatView v, int64_t earlier_keys, int64_t key_window) {
+    decode_softmax(PairQueries in, FloatView k, FloatView v, int64_t earlier_keys, int64_t key_window, unsigned group) {
   const int64_t end = earlier_keys + blockIdx.x + 1;
   const int64_t count = std::min(key_window, end);
-  const int64_t column = int64_t{blockIdx.y} * in.dim;
-  answer_query(in, {k, v, nullptr, end - count, count, column, 0}, blockIdx.x, column);
+  const int64_t key_column = int64_t{blockIdx.y / group} * in.dim;
+  answer_query(in, {k, v, nullptr, end - count, count, key_column, 0}, blockIdx.x, int64_t{blockIdx.y} * in.dim);
 }
 
 struct FeatureState {
@@ -135,24 +135,30 @@ __global__ void __launch_bounds__(kDecodeThreads)
 
 struct DeltaStreams {
   FloatView q, k, v, log_decay, beta, o;
+  int64_t dim, value_dim;
+  unsigned group;  // Of heads that share q and k.
+  bool head_decay;
 };
 
 // S = alpha * S + beta k (v - (alpha * S)^T k)^T and o = S^T q / sqrt(D). Nothing mixes the state's columns, so each
 // thread has one to itself.
-__global__ void decode_kda(DeltaStreams in, View<float> state, int64_t dim, int64_t tokens) {
-  const int64_t column = blockIdx.y * dim;
+__global__ void decode_kda(DeltaStreams in, View<float> state, int64_t tokens) {
+  const int64_t first = blockIdx.y * in.dim;  // The head's rows of the state, and its columns of the decays.
+  const int64_t to_key = blockIdx.y / in.group * in.dim - first;
+  const int64_t column = blockIdx.y * in.value_dim;
   const int64_t own = int64_t{blockIdx.x} * blockDim.x + threadIdx.x;
-  if (own >= dim) return;
+  if (own >= in.value_dim) return;
   for (int64_t t = 0; t < tokens; ++t) {
     float error = in.v.load(t, column + own);
-    for (int64_t d = column; d < column + dim; ++d) {
-      error -= in.k.load(t, d) * (*state.at(d, own) *= expf(in.log_decay.load(t, d)));
+    for (int64_t d = first; d < first + in.dim; ++d) {
+      const float decay = expf(in.log_decay.load(t, in.head_decay ? blockIdx.y : d));
+      error -= in.k.load(t, d + to_key) * (*state.at(d, own) *= decay);
     }
     error *= in.beta.load(t, blockIdx.y);
     float o = 0;
-    for (int64_t d = column; d < column + dim; ++d)
-      o += in.q.load(t, d) * (*state.at(d, own) += in.k.load(t, d) * error);
-    in.o.store(t, column + own, o / sqrtf(static_cast<float>(dim)));
+    for (int64_t d = first; d < first + in.dim; ++d)
+      o += in.q.load(t, d + to_key) * (*state.at(d, own) += in.k.load(t, d + to_key) * error);
+    in.o.store(t, column + own, o / sqrtf(static_cast<float>(in.dim)));
   }
 }
 
@@ -160,12 +166,12 @@ void launch_softmax_decode(const ops::WinSimpForward& op, float scale, cudaStrea
   PairQueries in(op.shape, op.in, op.o, op.anchor_window);
   in.scale = scale;
   launch(decode_softmax, {op.o.rows, op.shape.heads, kDecodeThreads, in.shared_bytes()}, stream, in, op.in.k, op.in.v,
-         op.in.k.rows - op.o.rows, op.key_window);
+         op.in.k.rows - op.o.rows, op.key_window, op.shape.group());
 }
 
 void attention_decode(const ops::AttentionDecode& decode, cudaStream_t stream) {
   const ops::AttentionForward& op = decode.step;
-  launch_softmax_decode({op.shape, {.q = op.q, .k = op.k, .v = op.v}, op.k.rows, 1, op.o},
+  launch_softmax_decode({op.shape, {.q = op.q, .k = op.k, .v = op.v}, op.window > 0 ? op.window : op.k.rows, 1, op.o},
                         1 / std::sqrt(static_cast<float>(op.shape.head_dim)), stream);
 }
 
@@ -180,8 +186,18 @@ void linsimp_decode(const ops::LinSimpDecode& decode, cudaStream_t stream) {
 
 void kda_decode(const ops::KdaDecode& decode, cudaStream_t stream) {
   const ops::KdaForward& op = decode.step;
-  launch(decode_kda, {ceil_div(op.shape.head_dim, kWarpSize), op.shape.heads, kWarpSize}, stream,
-         DeltaStreams{op.q, op.k, op.v, op.log_decay, op.beta, op.o}, decode.state, op.shape.head_dim, op.o.rows);
+  const DeltaStreams in{.q = op.q,
+                        .k = op.k,
+                        .v = op.v,
+                        .log_decay = op.log_decay,
+                        .beta = op.beta,
+                        .o = op.o,
+                        .dim = op.shape.head_dim,
+                        .value_dim = op.shape.value_size(),
+                        .group = static_cast<unsigned>(op.shape.group()),
+                        .head_decay = op.head_decay()};
+  launch(decode_kda, {ceil_div(in.value_dim, kWarpSize), op.shape.heads, kWarpSize}, stream, in, decode.state,
+         op.o.rows);
 }
 
 }  // namespace
@@ -191,6 +207,8 @@ void define_decode(Device& device, cudaStream_t stream) {
   define_on_stream(device, stream, kda_decode);
   define_on_stream(device, stream, linsimp_decode);
   define_on_stream(device, stream, winsimp_decode);
+  device.honour<ops::AttentionDecode>(ops::Needs::kKeyHeads | ops::Needs::kWindow);
+  device.honour<ops::KdaDecode>(ops::Needs::kKeyHeads | ops::Needs::kValueDim | ops::Needs::kHeadDecay);
 }
 
 }  // namespace facet::cuda

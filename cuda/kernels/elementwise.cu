@@ -5,6 +5,7 @@
 
 #include "facet/ops/dense.h"
 #include "facet/ops/streams.h"
+#include "kernels/documents.cuh"
 #include "kernels/kernels.h"
 #include "kernels/pack.cuh"
 #include "kernels/sums.h"
@@ -40,23 +41,25 @@ void run_blend(const ops::Blend& op, cudaStream_t stream) {
                   stream, op.x, op.y, op.alpha, op.beta);
 }
 
-// y = silu(gate) * up.
-template <int N>
+// y = f(gate) * up, where f is silu or the sigmoid.
+template <int N, bool Sigmoid>
 __global__ void swiglu_forward_kernel(Sweep sweep, FloatView gate, FloatView up, FloatView y) {
   const auto [row, col] = sweep.place<N>();
   if (row >= sweep.rows) return;
   const Pack<N> g = load_pack<N>(gate, row, col);
   const Pack<N> u = load_pack<N>(up, row, col);
-  store_pack(y, row, col, make_pack<N>([&](int i) { return g[i] * sigmoid(g[i]) * u[i]; }));
+  store_pack(y, row, col, make_pack<N>([&](int i) { return (Sigmoid ? 1 : g[i]) * sigmoid(g[i]) * u[i]; }));
 }
 
 void run_swiglu_forward(const ops::SwigluForward& op, cudaStream_t stream) {
-  launch_sweep<8>(packable(8, op.y.cols, {op.gate, op.up, op.y}), swiglu_forward_kernel<8>, swiglu_forward_kernel<1>,
-                  op.y.rows, op.y.cols, stream, op.gate, op.up, op.y);
+  launch_sweep<8>(packable(8, op.y.cols, {op.gate, op.up, op.y}),
+                  op.sigmoid ? swiglu_forward_kernel<8, true> : swiglu_forward_kernel<8, false>,
+                  op.sigmoid ? swiglu_forward_kernel<1, true> : swiglu_forward_kernel<1, false>, op.y.rows, op.y.cols,
+                  stream, op.gate, op.up, op.y);
 }
 
-// dgate = dy * up * silu'(gate),  dup = dy * silu(gate),  y = silu(gate) * up.
-template <int N>
+// dgate = dy * up * f'(gate),  dup = dy * f(gate),  y = f(gate) * up.
+template <int N, bool Sigmoid>
 __global__ void swiglu_backward_kernel(Sweep sweep, FloatView gate, FloatView up, FloatView dy, FloatView dgate,
                                        FloatView dup, FloatView y) {
   const auto [row, col] = sweep.place<N>();
@@ -65,15 +68,18 @@ __global__ void swiglu_backward_kernel(Sweep sweep, FloatView gate, FloatView up
   const Pack<N> u = load_pack<N>(up, row, col);
   const Pack<N> d = load_pack<N>(dy, row, col);
   const Pack<N> s = make_pack<N>([&](int i) { return sigmoid(g[i]); });
-  store_pack(dgate, row, col, make_pack<N>([&](int i) { return d[i] * u[i] * silu_slope(g[i], s[i]); }));
-  store_pack(dup, row, col, make_pack<N>([&](int i) { return g[i] * s[i] * d[i]; }));
-  store_pack(y, row, col, make_pack<N>([&](int i) { return g[i] * s[i] * u[i]; }));
+  const auto f = [&](int i) { return Sigmoid ? s[i] : g[i] * s[i]; };
+  const auto slope = [&](int i) { return Sigmoid ? s[i] * sigmoid(-g[i]) : silu_slope(g[i], s[i]); };
+  store_pack(dgate, row, col, make_pack<N>([&](int i) { return d[i] * u[i] * slope(i); }));
+  store_pack(dup, row, col, make_pack<N>([&](int i) { return f(i) * d[i]; }));
+  store_pack(y, row, col, make_pack<N>([&](int i) { return f(i) * u[i]; }));
 }
 
 void run_swiglu_backward(const ops::SwigluBackward& op, cudaStream_t stream) {
-  launch_sweep<8>(packable(8, op.dy.cols, {op.gate, op.up, op.dy, op.dgate, op.dup, op.y}), swiglu_backward_kernel<8>,
-                  swiglu_backward_kernel<1>, op.dy.rows, op.dy.cols, stream, op.gate, op.up, op.dy, op.dgate, op.dup,
-                  op.y);
+  launch_sweep<8>(packable(8, op.dy.cols, {op.gate, op.up, op.dy, op.dgate, op.dup, op.y}),
+                  op.sigmoid ? swiglu_backward_kernel<8, true> : swiglu_backward_kernel<8, false>,
+                  op.sigmoid ? swiglu_backward_kernel<1, true> : swiglu_backward_kernel<1, false>, op.dy.rows,
+                  op.dy.cols, stream, op.gate, op.up, op.dy, op.dgate, op.dup, op.y);
 }
 
 // turns[i] = base^(-i / half) / (2 pi): the angle of pair i for each position, in whole turns.
@@ -85,11 +91,11 @@ __global__ void rope_turns_kernel(double* turns, int64_t half, double log2_base)
 
 // Turns N pairs of every head of a row. Whole turns are dropped in double precision, and the rest fits a float.
 template <int N>
-__global__ void rope_kernel(Sweep sweep, FloatView x, int64_t cols, const double* turns, int64_t length, int64_t start,
-                            float direction) {
+__global__ void rope_kernel(Sweep sweep, FloatView x, int64_t cols, int64_t head_dim, const double* turns,
+                            Sequences sequences, int64_t start, float direction) {
   const Sweep::Place at = sweep.place<N>();
   if (at.row >= sweep.rows) return;
-  const auto position = static_cast<double>(start + at.row % length);
+  const auto position = static_cast<double>(start + position_in_document(sequences, at.row));
   Pack<N> sin, cos;
 #pragma unroll
   for (int i = 0; i < N; ++i) {
@@ -97,7 +103,7 @@ __global__ void rope_kernel(Sweep sweep, FloatView x, int64_t cols, const double
     sincospif(2 * direction * static_cast<float>(angle - rint(angle)), &sin[i], &cos[i]);
   }
   const int64_t half = sweep.packs * N;
-  for (int64_t col = at.col; col < cols; col += 2 * half) {
+  for (int64_t col = at.col; col < cols; col += head_dim) {
     const Pack<N> low = load_pack<N>(x, at.row, col);
     const Pack<N> high = load_pack<N>(x, at.row, col + half);
     store_pack(x, at.row, col, make_pack<N>([&](int i) { return low[i] * cos[i] - high[i] * sin[i]; }));
@@ -106,12 +112,12 @@ __global__ void rope_kernel(Sweep sweep, FloatView x, int64_t cols, const double
 }
 
 void run_rope(const ops::Rope& op, Arena& scratch, cudaStream_t stream) {
-  const int64_t half = op.head_dim / 2;
+  const int64_t half = op.turned_dim() / 2;
   auto* turns = scratch.take_array<double>(half);
   if (scratch.planning()) return;
   launch(rope_turns_kernel, {.blocks = 1, .threads = 2 * kWarpSize}, stream, turns, half, std::log2(op.base));
-  launch_sweep<4>(packable(4, half, {op.x}), rope_kernel<4>, rope_kernel<1>, op.x.rows, half, stream, op.x, op.x.cols,
-                  turns, op.sequences.length, op.start, op.inverse ? -1.0F : 1.0F);
+  launch_sweep<4>(op.head_dim % 4 == 0 && packable(4, half, {op.x}), rope_kernel<4>, rope_kernel<1>, op.x.rows, half,
+                  stream, op.x, op.x.cols, op.head_dim, turns, op.sequences, op.start, op.inverse ? -1.0F : 1.0F);
 }
 
 // A thread of KDA's gates keeps its channels' parameters for this many rows.
@@ -224,6 +230,8 @@ void define_elementwise(Device& device, cudaStream_t stream) {
   define_on_stream(device, stream, run_rope);
   define_on_stream(device, stream, run_kda_gates_forward);
   define_on_stream(device, stream, run_kda_gates_backward);
+  device.honour<ops::SwigluForward, ops::SwigluBackward>(ops::Needs::kActivation);
+  device.honour<ops::Rope>(ops::Needs::kDocuments | ops::Needs::kPartialRope);
 }
 
 }  // namespace facet::cuda

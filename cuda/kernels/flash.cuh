@@ -4,7 +4,9 @@
 //
 // A block owns 64 queries or 64 keys of one head, and each of its four warps keeps 16 of them in registers. The other
 // side streams through two stages of shared memory, which at under 40 KB leaves room for two blocks on any card.
+// Tiles keep their places whatever the documents are. One that holds no pair is skipped, and one at an edge is masked.
 
+#include "kernels/documents.cuh"
 #include "kernels/softmax.h"
 #include "kernels/tile.cuh"
 
@@ -30,7 +32,8 @@ struct Args {
   float* log_sums;
   float2* statistics =
       nullptr;  // Each query's log_sum and d_o . o, padded to whole blocks with values that give P = 0.
-  int length, heads, all_heads, tiles, key_window, anchor_window;
+  Sequences sequences;
+  int length, heads, all_heads, group, tiles, key_window, anchor_window;
   float scale;
 
   explicit Args(const SoftmaxProblem& p)
@@ -42,15 +45,18 @@ struct Args {
         o(p.o),
         d_o(p.d_o),
         log_sums(p.saved.as<float>()),
+        sequences(p.shape.sequences),
         length(p.shape.sequences.length),
         heads(p.shape.heads),
         all_heads(p.shape.sequences.count * heads),
+        group(p.shape.group()),
         tiles(ceil_div(length, kBlockRows)),
         key_window(p.key_window),
         anchor_window(p.anchor_window),
         scale(p.scale) {}
 
   Grid grid() const { return {.blocks = int64_t{all_heads} * tiles, .threads = kThreads}; }
+  Grid key_grid() const { return {.blocks = grid().blocks / group, .threads = kThreads}; }
   void take_statistics(Arena& scratch) { statistics = scratch.take_array<float2>(grid().blocks * kBlockRows); }
 };
 
@@ -67,18 +73,18 @@ union Memory {
   Shared<kWarpRows, D> rows[kThreads / kWarpSize][2];
 };
 
-// Which pairs of a query i and a key j count, at one anchor offset.
-struct Band {
-  int key_window;
-  int offset;
+// The positions begin <= t < end: the keys of a query, or the queries of a key.
+struct Partners {
+  int begin, end;
 
-  __device__ bool holds(int i, int j) const { return j <= i && j > i - key_window && i >= offset; }
-  __device__ bool covers(int i, int queries, int j, int keys) const {
-    return holds(i, j + keys - 1) && holds(i + queries - 1, j);
-  }
-  __device__ bool touches(int i, int queries, int j, int keys) const {
-    return j < i + queries && j + keys - 1 > i - key_window && i + queries > offset;
-  }
+  __device__ bool holds(int t) const { return t >= begin && t < end; }
+  __device__ bool covers(int first, int count) const { return first >= begin && first + count <= end; }
+  __device__ bool touches(int first, int count) const { return first + count > begin && first < end; }
+};
+
+// The partners of a warp's rows at one anchor offset. The first and the last row bound those between them.
+struct Band {
+  Partners of_any, of_all;
 };
 
 enum class Owner { kQueries, kKeys };
@@ -91,17 +97,21 @@ struct RowPair {
 template <int D>
 class Block {
  public:
-  // The blocks with the most work start first: late queries, or early keys.
-  __device__ Block(const Args& args, Memory<D>& memory, Owner owner)
-      : args(args), head(blockIdx.x % args.all_heads), memory_(memory) {
-    const int rank = blockIdx.x / args.all_heads;
+  // The blocks with the most work start first: late queries, or early keys. `group` heads share their keys.
+  __device__ Block(const Args& args, Memory<D>& memory, Owner owner, int group = 1)
+      : args(args), group(group), owner_(owner), memory_(memory) {
+    const int taken = owner == Owner::kKeys ? group : 1;
+    head = blockIdx.x * taken % args.all_heads;
+    const int rank = blockIdx.x * taken / args.all_heads;
     first = (owner == Owner::kQueries ? args.tiles - 1 - rank : rank) * kBlockRows;
   }
 
   __device__ int warp_first() const { return first + warp_id() * kWarpRows; }
   __device__ float bits_scale() const { return args.scale * kLog2E; }
   __device__ float* log_sums() const { return args.log_sums + int64_t{head} * args.length; }
-  __device__ float2* statistics() const { return args.statistics + int64_t{head} * args.tiles * kBlockRows; }
+  __device__ float2* statistics(int member = 0) const {
+    return args.statistics + int64_t{head + member} * args.tiles * kBlockRows;
+  }
 
   // This head's columns of this sequence's rows.
   template <class T>
@@ -109,6 +119,33 @@ class Block {
     return offset(x, head / args.heads * sequence_rows, head % args.heads * D);
   }
   __device__ View<bf16> of(View<bf16> x) const { return of(x, args.length); }
+  __device__ View<bf16> of_shared(View<bf16> x) const { return offset(x, first_row(), head % args.heads / group * D); }
+
+  // A position past the sequence's end counts as in its last document.
+  __device__ DocumentSpan document(int position) const {
+    return document_of(args.sequences, first_row() + min(position, args.length - 1));
+  }
+
+  // The keys of query i at anchor offset c: none, if that anchor lies before its document.
+  __device__ Partners keys_of(int i, int c) const {
+    const int begin = document(i).begin;
+    return {c > 0 && i - c < begin ? INT32_MAX : max(i - args.key_window + 1, begin), i + 1};
+  }
+
+  // Of the warp's queries.
+  __device__ Band key_band(int c) const {
+    const int top = warp_first();
+    const int bottom = top + kWarpRows - 1;
+    const int begin = document(top).begin;
+    const bool idle = top >= args.length || (c > 0 && bottom - c < begin);
+    return {{idle ? INT32_MAX : max(top - args.key_window + 1, begin), bottom + 1},
+            {c > 0 && top - c < begin ? INT32_MAX : keys_of(bottom, 0).begin, top + 1}};
+  }
+
+  // The queries of key j, which lies in `span`, at anchor offset c.
+  __device__ Partners queries_of(int j, DocumentSpan span, int c) const {
+    return {c > 0 ? max(j, span.begin + c) : j, min(j + args.key_window, span.end)};
+  }
 
   // The warp's rows of x, and of y from `back` positions earlier.
   __device__ __forceinline__ RowPair<D> read(View<bf16> x, View<bf16> y, int back = 0) const {
@@ -126,7 +163,7 @@ class Block {
     __syncwarp();
     store(own(0).from(), x);
     __syncwarp();
-    store_rows<kWarpSize>(of(to), own(0), warp_first(), args.length);
+    store_rows<kWarpSize>(of_owned(to), own(0), warp_first(), args.length);
   }
 
   // Runs fill(stage, n) one step ahead of use(stage, n), for n in [begin, end).
@@ -150,35 +187,39 @@ class Block {
   template <class Use>
   __device__ __forceinline__ void sweep_keys(Band band, Use use) const {
     pipeline(
-        max(0, first - band.key_window + 1) / kStep<D>, steps_to(first + kBlockRows),
+        keys_of(first, 0).begin / kStep<D>, steps_to(first + kBlockRows),
         [&](Stage<D>& stage, int n) {
-          load_async<kThreads>(stage.x, of(args.k), n * kStep<D>, args.length);
-          load_async<kThreads>(stage.y, of(args.v), n * kStep<D>, args.length);
+          load_async<kThreads>(stage.x, of_shared(args.k), n * kStep<D>, args.length);
+          load_async<kThreads>(stage.y, of_shared(args.v), n * kStep<D>, args.length);
         },
         [&](Stage<D>& stage, int n) {
           const int key = n * kStep<D>;
-          if (warp_first() < args.length && band.touches(warp_first(), kWarpRows, key, kStep<D>)) use(stage, key);
+          if (band.of_any.touches(key, kStep<D>)) use(stage, key);
         });
   }
 
   // The number of steps that reach a position, or the sequence's end.
   __device__ int steps_to(int position) const { return (min(position, args.length) + kStep<D> - 1) / kStep<D>; }
 
-  __device__ __forceinline__ void load_statistics(Stage<D>& stage, int query) const {
+  // Of the head that comes `member` after this one.
+  __device__ __forceinline__ void load_statistics(Stage<D>& stage, int query, int member) const {
     if (threadIdx.x < kStep<D> / 2)
-      copy_async(stage.statistics + 2 * threadIdx.x, statistics() + query + 2 * threadIdx.x);
+      copy_async(stage.statistics + 2 * threadIdx.x, statistics(member) + query + 2 * threadIdx.x);
   }
 
   const Args& args;
-  int head;  // Counted over all sequences.
+  int group;
+  int head;  // Counted over all sequences. For an owner of keys, the first that shares them.
   int first;
 
  private:
+  __device__ int64_t first_row() const { return int64_t{head / args.heads} * args.length; }
+  __device__ View<bf16> of_owned(View<bf16> x) const { return owner_ == Owner::kKeys ? of_shared(x) : of(x); }
   __device__ Shared<kWarpRows, D>& own(int slot) const { return memory_.rows[warp_id()][slot]; }
 
   __device__ __forceinline__ void start_read(int slot, View<bf16> x, int back) const {
     __syncwarp();
-    load_async<kWarpSize>(own(slot), of(x), warp_first() - back, args.length);
+    load_async<kWarpSize>(own(slot), of_owned(x), warp_first() - back, args.length);
     commit_loads();
   }
 
@@ -188,8 +229,19 @@ class Block {
     return load<kWarpRows, D>(own(slot).from());
   }
 
+  Owner owner_;
   Memory<D>& memory_;
 };
+
+// Replaces the elements that pair no query and key. The tile starts at positions (first_row, first).
+template <int Cols, class PartnersOf>
+__device__ __forceinline__ void mask(Acc<kWarpRows, Cols>& x, int first_row, int first, float value,
+                                     PartnersOf partners) {
+  unrolled<2>([&](int i) {
+    const Partners own = partners(first_row + row_of(i));
+    unrolled<Cols / 4>([&](int j) { x.v[i][j] = own.holds(first + col_of(j)) ? x.v[i][j] : value; });
+  });
+}
 
 // The running maximum, in bits, and this lane's share of the normaliser, for its two queries.
 struct Softmax {
@@ -198,17 +250,15 @@ struct Softmax {
   float sum[2] = {};
 };
 
-// out += exp(z K^T - peak) V over the band, keeping `out` in step with the peak.
+// out += exp(z K^T - peak) V over the keys at anchor offset c, keeping `out` in step with the peak.
 template <int D>
-__device__ __forceinline__ void attend(const Block<D>& block, Band band, const Rows<D>& z, Softmax& softmax,
-                                       Sums<D>& out) {
-  const int query = block.warp_first();
+__device__ __forceinline__ void attend(const Block<D>& block, int c, const Rows<D>& z, Softmax& softmax, Sums<D>& out) {
+  const Band band = block.key_band(c);
   block.sweep_keys(band, [&](Stage<D>& stage, int key) {
     Acc<kWarpRows, kStep<D>> scores{};
     mma_nt(scores, z, stage.x.from());
-    if (!band.covers(query, kWarpRows, key, kStep<D>)) {
-      for_each(scores,
-               [&](float& s, int i, int j) { s = band.holds(query + row_of(i), key + col_of(j)) ? s : -INFINITY; });
+    if (!band.of_all.covers(key, kStep<D>)) {
+      mask(scores, block.warp_first(), key, -INFINITY, [&](int i) { return block.keys_of(i, c); });
     }
     float kept[2];
     unrolled<2>([&](int i) {
@@ -265,15 +315,16 @@ struct Weights {
 };
 
 // P = exp(own.x X^T - log_sum) and dS = P (own.y Y^T - delta), against rows [row, row + Cols) of a stage.
-// statistics(i, j) and holds(i, j) take an element's indices in its tile.
-template <int Cols, int D, class Statistics, class Holds>
-__device__ __forceinline__ Weights<Cols> recompute(const RowPair<D>& own, Stage<D>& stage, int row, float bits_scale,
-                                                   bool covered, Statistics statistics, Holds holds) {
+// The first of those is position `first`. statistics(i, j) takes an element's indices in its tile.
+template <int Cols, int D, class Statistics, class PartnersOf>
+__device__ __forceinline__ Weights<Cols> recompute(const Block<D>& block, const RowPair<D>& own, Stage<D>& stage,
+                                                   int row, int first, const Band& band, Statistics statistics,
+                                                   PartnersOf partners) {
   Acc<kWarpRows, Cols> p{}, ds{};
   mma_nt(p, own.x, stage.x.from(row));
   mma_nt(ds, own.y, stage.y.from(row));
-  for_each(p, [&](float& s, int i, int j) { s = fast_exp2(fmaf(s, bits_scale, -statistics(i, j).x)); });
-  if (!covered) for_each(p, [&](float& x, int i, int j) { x = holds(i, j) ? x : 0; });
+  for_each(p, [&](float& s, int i, int j) { s = fast_exp2(fmaf(s, block.bits_scale(), -statistics(i, j).x)); });
+  if (!band.of_all.covers(first, Cols)) mask(p, block.warp_first(), first, 0, partners);
   for_each(ds, [&](float& x, int i, int j) { x = p.v[i][j] * (x - statistics(i, j).y); });
   return {to_operand(p), to_operand(ds)};
 }
@@ -282,56 +333,65 @@ __device__ __forceinline__ Weights<Cols> recompute(const RowPair<D>& own, Stage<
 template <int D>
 inline constexpr int kSlice = kStep<D> / 2;
 
-// Calls use(weights, keys, values) for each slice of the band, where the warp holds z and d_o * u.
+// Calls use(weights, keys, values) for each slice of keys at anchor offset c, where the warp holds z and d_o * u.
 template <int D, class Use>
-__device__ __forceinline__ void sweep_weights(const Block<D>& block, Band band, const RowPair<D>& own,
+__device__ __forceinline__ void sweep_weights(const Block<D>& block, int c, const RowPair<D>& own,
                                               const QueryStatistics& statistics, Use use) {
-  const int query = block.warp_first();
+  const Band band = block.key_band(c);
   block.sweep_keys(band, [&](Stage<D>& stage, int first_key) {
 #pragma unroll 1
     for (int row = 0; row < kStep<D>; row += kSlice<D>) {
       const int key = first_key + row;
-      if (!band.touches(query, kWarpRows, key, kSlice<D>)) continue;
+      if (!band.of_any.touches(key, kSlice<D>)) continue;
       use(recompute<kSlice<D>>(
-              own, stage, row, block.bits_scale(), band.covers(query, kWarpRows, key, kSlice<D>),
-              [&](int i, int) { return statistics.of_row[i]; },
-              [&](int i, int j) { return band.holds(query + row_of(i), key + col_of(j)); }),
+              block, own, stage, row, key, band, [&](int i, int) { return statistics.of_row[i]; },
+              [&](int i) { return block.keys_of(i, c); }),
           stage.x.from(row), stage.y.from(row));
     }
   });
 }
 
-// dk = scale sum_c dS_c^T Z_c and dv = sum_c P_c^T G_c, where fill(stage, query, c) stages Z_c = q * r and G_c = d_o *
-// u.
+// dk = scale sum_c dS_c^T Z_c and dv = sum_c P_c^T G_c, summed over the heads that share the keys as well.
+// fill(stage, query, c, member) stages Z_c = q * r and G_c = d_o * u of one of those heads.
 template <int D, class Fill>
 __device__ __forceinline__ void key_gradients(const Block<D>& block, int offsets, View<bf16> dk, View<bf16> dv,
                                               Fill fill) {
   const Args& args = block.args;
   const RowPair<D> own = block.read(args.k, args.v);
-  const int key = block.warp_first();
+  const auto queries_of = [&](int j, int c) { return block.queries_of(j, block.document(j), c); };
+  const int top = block.warp_first();
+  const int bottom = top + kWarpRows - 1;
+  const DocumentSpan top_document = block.document(top);
+  const int last_end = queries_of(bottom, 0).end;
   const int begin = block.first / kStep<D>;
+  const int steps = block.steps_to(queries_of(block.first + kBlockRows - 1, 0).end) - begin;
   Sums<D> dk_sums{}, dv_sums{};
-  block.pipeline(
-      0, (block.steps_to(block.first + kBlockRows + args.key_window - 1) - begin) * offsets,
-      [&](Stage<D>& stage, int n) {
-        const int query = (begin + n / offsets) * kStep<D>;
-        block.load_statistics(stage, query);
-        fill(stage, query, n % offsets);
-      },
-      [&](Stage<D>& stage, int n) {
-        const Band band{args.key_window, n % offsets};
 #pragma unroll 1
-        for (int row = 0; row < kStep<D>; row += kSlice<D>) {
-          const int query = (begin + n / offsets) * kStep<D> + row;
-          if (query >= args.length || !band.touches(query, kSlice<D>, key, kWarpRows)) continue;
-          const auto weights = recompute<kSlice<D>>(
-              own, stage, row, block.bits_scale(), band.covers(query, kSlice<D>, key, kWarpRows),
-              [&](int, int j) { return stage.statistics[row + col_of(j)]; },
-              [&](int i, int j) { return band.holds(query + col_of(j), key + row_of(i)); });
-          mma_nn(dv_sums, weights.p, stage.y.from(row));
-          mma_nn(dk_sums, weights.ds, stage.x.from(row));
-        }
-      });
+  for (int member = 0; member < block.group; ++member) {
+    block.pipeline(
+        0, steps * offsets,
+        [&](Stage<D>& stage, int n) {
+          const int query = (begin + n / offsets) * kStep<D>;
+          block.load_statistics(stage, query, member);
+          fill(stage, query, n % offsets, member);
+        },
+        [&](Stage<D>& stage, int n) {
+          const int c = n % offsets;
+          // Keys that have a query in common lie in one document.
+          const Partners of_top = block.queries_of(top, top_document, c);
+          const Band band{{of_top.begin, last_end}, {max(of_top.begin, bottom), of_top.end}};
+#pragma unroll 1
+          for (int row = 0; row < kStep<D>; row += kSlice<D>) {
+            const int query = (begin + n / offsets) * kStep<D> + row;
+            if (!band.of_any.touches(query, kSlice<D>)) continue;
+            const auto weights = recompute<kSlice<D>>(
+                block, own, stage, row, query, band, [&](int, int j) { return stage.statistics[row + col_of(j)]; },
+                [&](int j) { return queries_of(j, c); });
+            mma_nn(dv_sums, weights.p, stage.y.from(row));
+            mma_nn(dk_sums, weights.ds, stage.x.from(row));
+          }
+        });
+  }
   for_each(dk_sums, [&](float& x, int, int) { x *= args.scale; });
   block.write(dk, dk_sums);
   block.write(dv, dv_sums);

@@ -130,17 +130,18 @@ struct GatedNormInputs {
         bias(op.bias.template as<float>()),
         eps(op.eps) {}
 
-  template <int N>
+  // The last factor p: sigmoid(gate + bias) or, without bias, silu(gate) or 1.
+  template <int N, bool Biased>
   __device__ __forceinline__ Pack<N> opening(int64_t row, int64_t col, int head) const {
-    if (!gate) return make_pack<N>([open = sigmoid(bias[head])](int) { return open; });
+    if (!gate) return make_pack<N>([open = Biased ? sigmoid(bias[head]) : 1](int) { return open; });
     const Pack<N> a = load_pack<N>(gate, row, col);
-    const Pack<N> b = load_pack<N>(bias + col);
-    return make_pack<N>([&](int i) { return sigmoid(a[i] + b[i]); });
+    const Pack<N> b = Biased ? load_pack<N>(bias + col) : Pack<N>{};
+    return make_pack<N>([&](int i) { return Biased ? sigmoid(a[i] + b[i]) : a[i] * sigmoid(a[i]); });
   }
 };
 
-// y = x / sqrt(mean(x^2) + eps) * weight * sigmoid(a).
-template <int N>
+// y = x / sqrt(mean(x^2) + eps) * weight * p.
+template <int N, bool Biased>
 __global__ void gated_norm_forward_kernel(HeadTeams teams, GatedNormInputs in, FloatView y) {
   teams.visit_rows<N>([&](int64_t row, auto channels) {
     float squares = 0;
@@ -152,16 +153,16 @@ __global__ void gated_norm_forward_kernel(HeadTeams teams, GatedNormInputs in, F
     channels([&](int d, int64_t col) {
       const Pack<N> x = load_pack<N>(in.x, row, col);
       const Pack<N> w = load_pack<N>(in.weight + d);
-      const Pack<N> open = in.opening<N>(row, col, teams.head());
+      const Pack<N> open = in.opening<N, Biased>(row, col, teams.head());
       store_pack(y, row, col, make_pack<N>([&](int i) { return x[i] * s * w[i] * open[i]; }));
     });
   });
 }
 
-// With s = 1 / sqrt(mean(x^2) + eps), p = sigmoid(a) and g = dy * weight * p:
-//   dx = s g - x s^3 mean(g * x),  dweight += dy * p * x s,  da = g * x s (1 - p).
-// Each team sums the last two in shared memory, and the block writes their totals as [slab, head, D].
-template <int N>
+// With s = 1 / sqrt(mean(x^2) + eps), p = p(a) and g = dy * weight * p:
+//   dx = s g - x s^3 mean(g * x),  dweight += dy * p * x s,  da = dy * weight * x s p'(a).
+// Each team sums dweight and, for a bias, da in shared memory, and the block writes their totals as [slab, head, D].
+template <int N, bool Biased>
 __global__ void gated_norm_backward_kernel(HeadTeams teams, GatedNormInputs in, FloatView dy, FloatView dx,
                                            FloatView dgate, float* weight_partials, float* bias_partials) {
   const int dim = teams.dim;
@@ -176,7 +177,7 @@ __global__ void gated_norm_backward_kernel(HeadTeams teams, GatedNormInputs in, 
       const Pack<N> x = load_pack<N>(in.x, row, col);
       const Pack<N> up = load_pack<N>(dy, row, col);
       const Pack<N> w = load_pack<N>(in.weight + d);
-      const Pack<N> open = in.opening<N>(row, col, teams.head());
+      const Pack<N> open = in.opening<N, Biased>(row, col, teams.head());
       squares = dot(x, x, squares);
       overlap = dot(x, make_pack<N>([&](int i) { return up[i] * w[i] * open[i]; }), overlap);
     });
@@ -186,17 +187,20 @@ __global__ void gated_norm_backward_kernel(HeadTeams teams, GatedNormInputs in, 
       const Pack<N> x = load_pack<N>(in.x, row, col);
       const Pack<N> up = load_pack<N>(dy, row, col);
       const Pack<N> w = load_pack<N>(in.weight + d);
-      const Pack<N> open = in.opening<N>(row, col, teams.head());
+      const Pack<N> open = in.opening<N, Biased>(row, col, teams.head());
       const Pack<N> dweight = make_pack<N>([&](int i) { return up[i] * open[i] * x[i] * s; });
-      const Pack<N> da = make_pack<N>([&](int i) { return dweight[i] * w[i] * (1 - open[i]); });
+      const Pack<N> a = !Biased && dgate ? load_pack<N>(in.gate, row, col) : Pack<N>{};
+      const Pack<N> da = make_pack<N>([&](int i) {
+        return Biased ? dweight[i] * w[i] * (1 - open[i]) : up[i] * w[i] * x[i] * s * silu_slope(a[i], sigmoid(a[i]));
+      });
       store_pack(dx, row, col, make_pack<N>([&](int i) { return s * (up[i] * w[i] * open[i] - x[i] * along); }));
       if (dgate) store_pack(dgate, row, col, da);
       add_pack(own + d, dweight);
-      add_pack(own + dim + d, da);
+      if (Biased) add_pack(own + dim + d, da);
     });
   });
   __syncthreads();
-  for (int i = threadIdx.x; i < 2 * dim; i += blockDim.x) {
+  for (int i = threadIdx.x; i < (Biased ? 2 : 1) * dim; i += blockDim.x) {
     float total = 0;
     for (int team = 0; team < teams.teams(); ++team) total += sums[team * 2 * dim + i];
     (i < dim ? weight_partials : bias_partials)[int64_t{blockIdx.x} * dim + i % dim] = total;
@@ -206,8 +210,9 @@ __global__ void gated_norm_backward_kernel(HeadTeams teams, GatedNormInputs in, 
 void run_gated_norm_forward(const ops::GatedNormForward& op, cudaStream_t stream) {
   const bool packed = packable(4, op.weight.cols, {op.x, op.gate, op.y}, {op.weight, op.gate ? op.bias : Tensor{}});
   const HeadTeams teams(op.x, op.weight.cols, packed);
-  launch(packed ? gated_norm_forward_kernel<4> : gated_norm_forward_kernel<1>, teams.grid(), stream, teams,
-         GatedNormInputs(op), op.y);
+  const auto biased = packed ? gated_norm_forward_kernel<4, true> : gated_norm_forward_kernel<1, true>;
+  const auto unbiased = packed ? gated_norm_forward_kernel<4, false> : gated_norm_forward_kernel<1, false>;
+  launch(op.bias ? biased : unbiased, teams.grid(), stream, teams, GatedNormInputs(op), op.y);
 }
 
 void run_gated_norm_backward(const ops::GatedNormBackward& op, Arena& scratch, cudaStream_t stream) {
@@ -217,11 +222,12 @@ void run_gated_norm_backward(const ops::GatedNormBackward& op, Arena& scratch, c
   const Tensor weight_partials = scratch.take(DType::kF32, teams.slabs() * teams.heads, teams.dim);
   const Tensor bias_partials = scratch.take(DType::kF32, teams.slabs(), op.x.cols);
   if (scratch.planning()) return;
-  launch(packed ? gated_norm_backward_kernel<4> : gated_norm_backward_kernel<1>,
-         teams.grid(teams.teams() * 2 * teams.dim * sizeof(float)), stream, teams, GatedNormInputs(op), op.dy, op.dx,
-         op.dgate, weight_partials.as<float>(), bias_partials.as<float>());
+  const auto biased = packed ? gated_norm_backward_kernel<4, true> : gated_norm_backward_kernel<1, true>;
+  const auto unbiased = packed ? gated_norm_backward_kernel<4, false> : gated_norm_backward_kernel<1, false>;
+  launch(op.bias ? biased : unbiased, teams.grid(teams.teams() * 2 * teams.dim * sizeof(float)), stream, teams,
+         GatedNormInputs(op), op.dy, op.dx, op.dgate, weight_partials.as<float>(), bias_partials.as<float>());
   add_partials(weight_partials, op.dweight, stream);
-  add_partials(bias_partials, op.dbias, stream);
+  if (op.bias) add_partials(bias_partials, op.dbias, stream);
 }
 
 }  // namespace
@@ -231,6 +237,7 @@ void define_head_norms(Device& device, cudaStream_t stream) {
   define_on_stream(device, stream, run_l2_norm_backward);
   define_on_stream(device, stream, run_gated_norm_forward);
   define_on_stream(device, stream, run_gated_norm_backward);
+  device.honour<ops::GatedNormForward, ops::GatedNormBackward>(ops::Needs::kActivation);
 }
 
 }  // namespace facet::cuda

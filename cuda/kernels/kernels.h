@@ -23,6 +23,7 @@ cudaError_t find_kernel_image();
 
 void define_attention(Device& device, cudaStream_t stream);
 void define_decode(Device& device, cudaStream_t stream);
+void define_documents(Device& device, cudaStream_t stream);
 void define_elementwise(Device& device, cudaStream_t stream);
 void define_head_norms(Device& device, cudaStream_t stream);
 void define_kda(Device& device, cudaStream_t stream);
@@ -37,6 +38,7 @@ inline void define_kernels(Device& device, cudaStream_t stream) {
   for (const auto define : {
            define_attention,
            define_decode,
+           define_documents,
            define_elementwise,
            define_head_norms,
            define_kda,

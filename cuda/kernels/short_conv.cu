@@ -1,8 +1,10 @@
 // The causal convolution with its SiLU and L2 norm. In the usual case one kernel does all three: a thread keeps four
 // channels' taps and recent inputs in registers, and walks along a run of positions. Any other goes step by step.
+// The residual form x + conv(x) is the filter with 1 added to its newest tap, and no SiLU.
 
 #include "facet/ops/norms.h"
 #include "facet/ops/streams.h"
+#include "kernels/documents.cuh"
 #include "kernels/kernels.h"
 #include "kernels/pack.cuh"
 #include "kernels/reduce.cuh"
@@ -18,7 +20,8 @@ struct Conv {
   FloatView x;
   const float* weight;
   int taps;
-  int64_t length;
+  Sequences sequences;
+  bool residual;
   int norm_lanes;  // The lanes of the fused kernels that share a norm, or 0.
 
   template <class Op>
@@ -26,10 +29,20 @@ struct Conv {
       : x(op.x),
         weight(op.weight.template as<float>()),
         taps(op.weight.cols),
-        length(op.sequences.length),
+        sequences(op.sequences),
+        residual(op.residual),
         norm_lanes(op.norm_dim / 4) {}
 
-  __host__ __device__ int64_t runs_per_sequence() const { return ceil_div(length, kConvRun); }
+  __host__ __device__ int64_t runs_per_sequence() const { return ceil_div(sequences.length, kConvRun); }
+
+  // Whether the fused kernels can do without their tests for documents and for the residual form.
+  bool plain() const { return sequences.documents == nullptr && !residual; }
+
+  // The weight of the input `back` positions before an output.
+  __device__ float tap(int64_t col, int back) const {
+    const float value = weight[(col + 1) * taps - 1 - back];
+    return residual && back == 0 ? value + 1 : value;
+  }
 };
 
 bool conv_is_fused(const Tensor& weight, int64_t norm_dim, std::initializer_list<Tensor> activations) {
@@ -39,10 +52,11 @@ bool conv_is_fused(const Tensor& weight, int64_t norm_dim, std::initializer_list
 }
 
 // A thread's walk. Spare threads walk too, touching no memory, so that every shuffle has its whole warp.
+template <bool Plain>
 struct ConvWalk {
   Sweep::Place at;  // The run and the first channel.
   int64_t first_row;
-  int behind;  // Positions of the sequence before the run, up to the filter's reach.
+  int behind;  // Positions of the document before the run, up to the filter's reach.
   int ahead;   // Positions from the run's start to the sequence's end, up to the run and the filter's reach.
   Pack<4> weight[kFusedTaps];  // Shorter filters are padded with zeros in front.
   Pack<4> recent[kFusedTaps];
@@ -50,15 +64,25 @@ struct ConvWalk {
   __device__ __forceinline__ ConvWalk(const Sweep& sweep, const Conv& conv) : at(sweep.place<4>()) {
     const int64_t start = at.row % conv.runs_per_sequence() * kConvRun;
     const bool spare = at.row >= sweep.rows;
-    first_row = at.row / conv.runs_per_sequence() * conv.length + start;
-    behind = spare || start == 0 ? 0 : kFusedTaps - 1;
-    ahead = spare ? 0 : min(conv.length - start, int64_t{kConvRun + kFusedTaps});
+    first_row = at.row / conv.runs_per_sequence() * conv.sequences.length + start;
+    ahead = spare ? 0 : min(conv.sequences.length - start, int64_t{kConvRun + kFusedTaps});
+    start_ = start;
+    behind = spare || start == 0 ? 0 : reach(conv, 0);
 #pragma unroll
     for (int k = 0; k < kFusedTaps; ++k) {
       const int tap = k - (kFusedTaps - conv.taps);
       weight[k] = make_pack<4>([&](int i) { return tap < 0 ? 0 : conv.weight[(at.col + i) * conv.taps + tap]; });
       recent[k] = k == 0 ? Pack<4>{} : fetch(conv.x, k - kFusedTaps);
     }
+    if (residual(conv)) weight[kFusedTaps - 1] = make_pack<4>([&](int i) { return conv.tap(at.col + i, 0); });
+  }
+
+  __device__ static bool residual(const Conv& conv) { return !Plain && conv.residual; }
+
+  // How many earlier inputs the filter may take at t before it meets another document.
+  __device__ __forceinline__ int reach(const Conv& conv, int t) const {
+    if (Plain || t >= ahead) return kFusedTaps - 1;
+    return min(start_ + t - document_of(conv.sequences, first_row + t).begin, kFusedTaps - 1);
   }
 
   __device__ __forceinline__ Pack<4> fetch(const FloatView& x, int t) const {
@@ -66,28 +90,36 @@ struct ConvWalk {
   }
 
   // Takes the next input, and gives the filter's output there.
-  __device__ __forceinline__ Pack<4> advance(const Pack<4>& x) {
+  __device__ __forceinline__ Pack<4> advance(const Pack<4>& x, int reach) {
     Pack<4> sum{};
 #pragma unroll
     for (int k = 0; k < kFusedTaps; ++k) {
-      recent[k] = k + 1 < kFusedTaps ? recent[(k + 1) % kFusedTaps] : x;
+      recent[k] = k + 1 == kFusedTaps ? x : reach == 0 ? Pack<4>{} : recent[(k + 1) % kFusedTaps];
       sum = make_pack<4>([&](int i) { return fmaf(weight[k][i], recent[k][i], sum[i]); });
     }
     return sum;
   }
+
+ private:
+  int start_;
 };
 
 // y[t] = l2norm(silu(sum_k weight[k] * x[t - 3 + k])). Loads come four rows at a time, to keep the memory busy.
+template <bool Plain>
 __global__ void __launch_bounds__(kSweepThreads) conv_forward_kernel(Sweep sweep, Conv conv, FloatView y) {
-  ConvWalk walk(sweep, conv);
+  ConvWalk<Plain> walk(sweep, conv);
   for (int first = 0; first < kConvRun && __any_sync(kAllLanes, first < walk.ahead); first += 4) {
     Pack<4> x[4];
-#pragma unroll
-    for (int j = 0; j < 4; ++j) x[j] = walk.fetch(conv.x, first + j);
+    int reach[4];
 #pragma unroll
     for (int j = 0; j < 4; ++j) {
-      const Pack<4> z = walk.advance(x[j]);
-      const Pack<4> a = make_pack<4>([&](int i) { return z[i] * sigmoid(z[i]); });
+      x[j] = walk.fetch(conv.x, first + j);
+      reach[j] = walk.reach(conv, first + j);
+    }
+#pragma unroll
+    for (int j = 0; j < 4; ++j) {
+      const Pack<4> z = walk.advance(x[j], reach[j]);
+      const Pack<4> a = walk.residual(conv) ? z : make_pack<4>([&](int i) { return z[i] * sigmoid(z[i]); });
       const float s = conv.norm_lanes == 0 ? 1 : rsqrtf(warp_sum(dot(a, a), conv.norm_lanes) + ops::kL2Epsilon);
       if (first + j < walk.ahead) {
         store_pack(y, walk.first_row + first + j, walk.at.col, make_pack<4>([&](int i) { return a[i] * s; }));
@@ -110,26 +142,32 @@ __device__ __forceinline__ Pack<4> conv_output_gradient(const Pack<4>& z, Pack<4
 
 // dx[t - 3 + k] += weight[k] * dz[t],  dweight[k] += x[t - 3 + k] * dz[t]. The walk goes three positions past its
 // run, which completes the run's last dx. partials is [run, C * K].
+template <bool Plain>
 __global__ void __launch_bounds__(kSweepThreads)
     conv_backward_kernel(Sweep sweep, Conv conv, FloatView dy, FloatView dx, View<float> partials) {
-  ConvWalk walk(sweep, conv);
+  ConvWalk<Plain> walk(sweep, conv);
   Pack<4> dweight[kFusedTaps] = {};
   Pack<4> pending[kFusedTaps] = {};
   const int owned = min(walk.ahead, kConvRun);
   for (int first = 0; __any_sync(kAllLanes, first < owned + kFusedTaps - 1); first += 4) {
     Pack<4> x[4], up[4];
+    int reach[4];
 #pragma unroll
     for (int j = 0; j < 4; ++j) {
       x[j] = walk.fetch(conv.x, first + j);
       up[j] = walk.fetch(dy, first + j);
+      reach[j] = walk.reach(conv, first + j);
     }
 #pragma unroll
     for (int j = 0; j < 4; ++j) {
-      const Pack<4> dz = conv_output_gradient(walk.advance(x[j]), up[j], conv.norm_lanes);
+      const Pack<4> z = walk.advance(x[j], reach[j]);
+      const Pack<4> dz = walk.residual(conv) ? up[j] : conv_output_gradient(z, up[j], conv.norm_lanes);
 #pragma unroll
       for (int k = 0; k < kFusedTaps; ++k) {
         const Pack<4> earlier = k + 1 < kFusedTaps ? pending[(k + 1) % kFusedTaps] : Pack<4>{};
-        pending[k] = make_pack<4>([&](int i) { return fmaf(walk.weight[k][i], dz[i], earlier[i]); });
+        const bool reached = kFusedTaps - 1 - k <= reach[j];
+        pending[k] =
+            make_pack<4>([&](int i) { return reached ? fmaf(walk.weight[k][i], dz[i], earlier[i]) : earlier[i]; });
         if (first < kConvRun) {
           dweight[k] = make_pack<4>([&](int i) { return fmaf(walk.recent[k][i], dz[i], dweight[k][i]); });
         }
@@ -154,25 +192,29 @@ __global__ void __launch_bounds__(kSweepThreads)
   }
 }
 
-// With z the filter's output: out = silu(z) or, given da, out = da * silu'(z).
+// With z the filter's output: out = silu(z) or, given da, out = da * silu'(z). The residual form has no silu.
 __global__ void conv_general_output_kernel(Sweep sweep, Conv conv, FloatView da, FloatView out) {
   const auto [row, col] = sweep.place<1>();
   if (row >= sweep.rows) return;
   float z = 0;
-  for (int back = min(int64_t{conv.taps - 1}, row % conv.length); back >= 0; --back) {
-    z = fmaf(conv.weight[(col + 1) * conv.taps - 1 - back], conv.x.load(row - back, col), z);
+  for (int back = min(int64_t{conv.taps - 1}, position_in_document(conv.sequences, row)); back >= 0; --back) {
+    z = fmaf(conv.tap(col, back), conv.x.load(row - back, col), z);
   }
-  out.store(row, col, da ? da.load(row, col) * silu_slope(z, sigmoid(z)) : z * sigmoid(z));
+  if (conv.residual) {
+    out.store(row, col, da ? da.load(row, col) : z);
+  } else {
+    out.store(row, col, da ? da.load(row, col) * silu_slope(z, sigmoid(z)) : z * sigmoid(z));
+  }
 }
 
 // dx[t] = sum_back weight[K - 1 - back] * dz[t + back].
 __global__ void conv_general_input_kernel(Sweep sweep, Conv conv, View<const float> dz, FloatView dx) {
   const auto [row, col] = sweep.place<1>();
   if (row >= sweep.rows) return;
-  const int reach = min(int64_t{conv.taps}, conv.length - row % conv.length);
+  const int reach = min(int64_t{conv.taps}, document_of(conv.sequences, row).end - row % conv.sequences.length);
   float sum = 0;
   for (int back = 0; back < reach; ++back) {
-    sum = fmaf(conv.weight[(col + 1) * conv.taps - 1 - back], *dz.at(row + back, col), sum);
+    sum = fmaf(conv.tap(col, back), *dz.at(row + back, col), sum);
   }
   dx.store(row, col, sum);
 }
@@ -184,9 +226,10 @@ __global__ void conv_general_weight_kernel(Sweep sweep, Conv conv, View<const fl
   const int64_t col = index / conv.taps;
   const int64_t back = conv.taps - 1 - index % conv.taps;
   const int64_t start = run % conv.runs_per_sequence() * kConvRun;
-  const int64_t origin = run / conv.runs_per_sequence() * conv.length;
+  const int64_t origin = run / conv.runs_per_sequence() * conv.sequences.length;
   float sum = 0;
-  for (int64_t t = max(start, back); t < min(start + kConvRun, conv.length); ++t) {
+  for (int64_t t = max(start, back); t < min(start + kConvRun, conv.sequences.length); ++t) {
+    if (t - back < document_of(conv.sequences, origin + t).begin) continue;
     sum = fmaf(conv.x.load(origin + t - back, col), *dz.at(origin + t, col), sum);
   }
   *partials.at(run, index) = sum;
@@ -197,7 +240,8 @@ void run_conv_forward(const ops::ShortConvForward& op, Device& device, Arena& sc
   const Conv conv(op);
   if (conv_is_fused(op.weight, op.norm_dim, {op.x, op.y})) {
     const Sweep runs{op.sequences.count * conv.runs_per_sequence(), op.x.cols / 4};
-    if (!scratch.planning()) launch(conv_forward_kernel, runs.grid(), stream, runs, conv, op.y);
+    const auto kernel = conv.plain() ? conv_forward_kernel<true> : conv_forward_kernel<false>;
+    if (!scratch.planning()) launch(kernel, runs.grid(), stream, runs, conv, op.y);
     return;
   }
   const Tensor active = op.norm_dim == 0 ? op.y : scratch.take(DType::kF32, op.x.rows, op.x.cols);
@@ -212,7 +256,8 @@ void run_conv_backward(const ops::ShortConvBackward& op, Device& device, Arena& 
   if (conv_is_fused(op.weight, op.norm_dim, {op.x, op.dy, op.dx})) {
     if (scratch.planning()) return;
     const Sweep runs{partials.rows, op.x.cols / 4};
-    launch(conv_backward_kernel, runs.grid(), stream, runs, conv, op.dy, op.dx, partials);
+    launch(conv.plain() ? conv_backward_kernel<true> : conv_backward_kernel<false>, runs.grid(), stream, runs, conv,
+           op.dy, op.dx, partials);
   } else {
     const Sweep all{op.x.rows, op.x.cols};
     const Tensor dz = scratch.take(DType::kF32, op.x.rows, op.x.cols);
@@ -239,6 +284,7 @@ void define_short_conv(Device& device, cudaStream_t stream) {
   device.define<ops::ShortConvBackward>([&device, stream](const ops::ShortConvBackward& op, Arena& scratch) {
     run_conv_backward(op, device, scratch, stream);
   });
+  device.honour<ops::ShortConvForward, ops::ShortConvBackward>(ops::Needs::kDocuments | ops::Needs::kActivation);
 }
 
 }  // namespace facet::cuda

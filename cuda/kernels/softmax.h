@@ -2,10 +2,11 @@
 
 // Attention and WinSimp as one problem. For each anchor offset c, the rows z_i = q_i * r_(i-c) attend to a band of
 // keys. One softmax spans all of a query's offsets, and o_i = sum_c (P_c V)_i * u_(i-c). Attention is the case of one
-// offset and no r or u.
+// offset and no r or u. A query's keys and anchors lie in its own document.
 //
 // The backward pass has one kernel that owns queries and one that owns keys. Both recompute P, which costs two
-// products more than sharing it would, and needs no atomic additions.
+// products more than sharing it would, and needs no atomic additions. For the same reason, the owner of keys that
+// several heads share takes those heads in turn.
 
 #include <cuda_runtime_api.h>
 

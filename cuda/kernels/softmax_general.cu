@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <numbers>
 
+#include "kernels/documents.cuh"
 #include "kernels/reduce.cuh"
 #include "kernels/softmax.h"
 #include "kernels/view.cuh"
@@ -17,7 +18,8 @@ struct GeneralSoftmax {
   FloatView q, k, r, v, u, o, d_o;
   float* log_sums;
   float* deltas;  // d_o . o, laid out like log_sums.
-  int length, heads, dim, key_window, anchor_window;
+  Sequences sequences;
+  int length, heads, group, dim, key_window, anchor_window;
   float scale;
   int warps, tile_rows;  // Both halve for wide heads, to fit shared memory.
 
@@ -31,8 +33,10 @@ struct GeneralSoftmax {
         d_o(p.d_o),
         log_sums(p.saved.as<float>()),
         deltas(delta_scratch),
+        sequences(p.shape.sequences),
         length(p.shape.sequences.length),
         heads(p.shape.heads),
+        group(p.shape.group()),
         dim(p.shape.head_dim),
         key_window(p.key_window),
         anchor_window(p.anchor_window),
@@ -40,8 +44,9 @@ struct GeneralSoftmax {
         warps(dim > 256 ? 4 : 8),
         tile_rows(4 * warps) {}
 
-  Grid grid(const Sequences& sequences) const {
-    return {.blocks = sequences.count * heads * ceil_div(length, warps),
+  // A block takes `taken` neighbouring heads in turn.
+  Grid grid(int taken = 1) const {
+    return {.blocks = sequences.count * (heads / taken) * ceil_div(length, warps),
             .threads = warps * kWarpSize,
             .shared_bytes = (2 * tile_rows * (dim | 1) + 4 * warps * dim) * size_of(DType::kF32)};
   }
@@ -50,14 +55,16 @@ struct GeneralSoftmax {
 // A warp's place, and its part of shared memory.
 class SoftmaxWarp {
  public:
-  __device__ explicit SoftmaxWarp(const GeneralSoftmax& p) : p_(p), stride_(p.dim | 1) {
+  __device__ explicit SoftmaxWarp(const GeneralSoftmax& p, int taken = 1) : p_(p), stride_(p.dim | 1) {
     const int tiles = (p.length + p.warps - 1) / p.warps;
-    const int head = blockIdx.x / tiles;
+    const int head = blockIdx.x / tiles * taken;
     first = blockIdx.x % tiles * p.warps;
     position = first + threadIdx.x / kWarpSize;
     statistics = int64_t{head} * p.length;
     row_ = int64_t{head / p.heads} * p.length;
     col_ = head % p.heads * p.dim;
+    key_col_ = head % p.heads / p.group * p.dim;
+    document = document_at(position);
     tile_x = dynamic_shared<float>();
     tile_y = tile_x + p.tile_rows * stride_;
     x = tile_y + p.tile_rows * stride_ + (position - first) * 4 * p.dim;
@@ -80,9 +87,28 @@ class SoftmaxWarp {
     return stream ? stream.load(row_ + t, col_ + d) : 1;
   }
 
-  // Writes this warp's position.
-  __device__ void put(const FloatView& stream, const float* values, float factor) const {
-    if (position < p_.length) channels([&](int d) { stream.store(row_ + position, col_ + d, values[d] * factor); });
+  __device__ float2 key_and_value(int t, int d) const {
+    return {p_.k.load(row_ + t, key_col_ + d), p_.v.load(row_ + t, key_col_ + d)};
+  }
+
+  // Writes this warp's position, in a stream whose heads are `shared` or not.
+  __device__ void put(const FloatView& stream, const float* values, float factor, bool shared = false) const {
+    if (position >= p_.length) return;
+    channels([&](int d) { stream.store(row_ + position, (shared ? key_col_ : col_) + d, values[d] * factor); });
+  }
+
+  // Moves on to the next head that shares these keys.
+  __device__ void next_head() {
+    col_ += p_.dim;
+    statistics += p_.length;
+  }
+
+  // A position past the sequence's end counts as in its last document.
+  __device__ DocumentSpan document_at(int t) const { return document_of(p_.sequences, row_ + min(t, p_.length - 1)); }
+
+  // Where the documents of the block's positions begin and end.
+  __device__ DocumentSpan block_documents() const {
+    return {document_at(first).begin, document_at(first + p_.warps - 1).end};
   }
 
   // Fills the tiles' rows with value(t, d) for t from `start` and below `end`, and returns how many there are.
@@ -150,14 +176,18 @@ class SoftmaxWarp {
   // query.
   template <class Visit>
   __device__ void sweep_keys(bool by_anchor, Visit visit) const {
-    const int end = min(p_.length, first + p_.warps + (by_anchor ? p_.anchor_window - 1 : 0));
-    const int offsets =
-        position < p_.length ? min(p_.anchor_window, by_anchor ? p_.length - position : position + 1) : 0;
-    for (int key = max(0, first - p_.key_window + 1); key < end; key += p_.tile_rows) {
-      const int count = stage(key, end, [&](int t, int d) { return float2{get(p_.k, t, d), get(p_.v, t, d)}; });
+    const DocumentSpan reach = block_documents();
+    const int end = min(reach.end, first + p_.warps + (by_anchor ? p_.anchor_window - 1 : 0));
+    const int offsets = position < p_.length
+                            ? min(p_.anchor_window, by_anchor ? document.end - position : position - document.begin + 1)
+                            : 0;
+    // Whole tiles are skipped, so that the order of a query's sums does not depend on where other documents begin.
+    const int start = max(0, first - p_.key_window + 1);
+    for (int key = start + max(0, reach.begin - start) / p_.tile_rows * p_.tile_rows; key < end; key += p_.tile_rows) {
+      const int count = stage(key, end, [&](int t, int d) { return key_and_value(t, d); });
       for (int c = 0; c < offsets; ++c) {
         const int i = by_anchor ? position + c : position;
-        const int from = max(0, i - p_.key_window + 1 - key);
+        const int from = max(0, max(i - p_.key_window + 1, document.begin) - key);
         const int to = min(count, i + 1 - key);
         if (from >= to) continue;
         set_vectors([&](int d) { return anchored(i, i - c, d); });
@@ -172,14 +202,15 @@ class SoftmaxWarp {
 
   int first;  // The block's first position.
   int position;
-  int64_t statistics;  // Where this head starts in log_sums and deltas.
+  DocumentSpan document;  // Of that position.
+  int64_t statistics;     // Where this head starts in log_sums and deltas.
   float *tile_x, *tile_y, *x, *y, *sum_x, *sum_y;
 
  private:
   const GeneralSoftmax& p_;
   int stride_;  // Odd, so that lanes on different rows meet different banks.
   int64_t row_;
-  int col_;
+  int col_, key_col_;
 };
 
 // o_i = sum_c u_(i-c) * sum_j P_icj v_j, with a running maximum.
@@ -227,24 +258,27 @@ __global__ void softmax_general_rows_kernel(const __grid_constant__ GeneralSoftm
   if (by_anchor) warp.put(du, warp.sum_y, 1);
 }
 
-// dk_j = sum_ic dS_icj q_i * r_(i-c),  dv_j = sum_ic P_icj d_o_i * u_(i-c).
+// dk_j = sum_ic dS_icj q_i * r_(i-c),  dv_j = sum_ic P_icj d_o_i * u_(i-c), over the heads that share them too.
 __global__ void softmax_general_keys_kernel(const __grid_constant__ GeneralSoftmax p, FloatView dk, FloatView dv) {
-  const SoftmaxWarp warp(p);
+  SoftmaxWarp warp(p, p.group);
   const int j = warp.position;
-  if (j < p.length) warp.set_vectors([&](int d) { return float2{warp.get(p.k, j, d), warp.get(p.v, j, d)}; });
-  const int end = min(p.length, warp.first + p.warps + p.key_window - 1);
-  for (int c = 0; c < min(p.anchor_window, end); ++c) {
-    for (int query = max(warp.first, c); query < end; query += p.tile_rows) {
-      const int count = warp.stage(query, end, [&](int i, int d) { return warp.anchored(i, i - c, d); });
-      const int from = max(0, j - query);
-      const int to = min(count, j + p.key_window - query);
-      const float2 weights = warp.weights(query + warp.lane(), from, to);
-      warp.combine(weights.y, warp.tile_x, from, to, [&](int d, float sum) { warp.sum_x[d] += sum; });
-      warp.combine(weights.x, warp.tile_y, from, to, [&](int d, float sum) { warp.sum_y[d] += sum; });
+  if (j < p.length) warp.set_vectors([&](int d) { return warp.key_and_value(j, d); });
+  const DocumentSpan reach = warp.block_documents();
+  const int end = min(reach.end, warp.first + p.warps + p.key_window - 1);
+  for (int member = 0; member < p.group; ++member, warp.next_head()) {
+    for (int c = 0; c < min(p.anchor_window, end - reach.begin); ++c) {
+      for (int query = max(warp.first, reach.begin + c); query < end; query += p.tile_rows) {
+        const int count = warp.stage(query, end, [&](int i, int d) { return warp.anchored(i, i - c, d); });
+        const int from = max(0, max(j, warp.document.begin + c) - query);
+        const int to = min(count, min(j + p.key_window, warp.document.end) - query);
+        const float2 weights = warp.weights(query + warp.lane(), from, to);
+        warp.combine(weights.y, warp.tile_x, from, to, [&](int d, float sum) { warp.sum_x[d] += sum; });
+        warp.combine(weights.x, warp.tile_y, from, to, [&](int d, float sum) { warp.sum_y[d] += sum; });
+      }
     }
   }
-  warp.put(dk, warp.sum_x, p.scale);
-  warp.put(dv, warp.sum_y, 1);
+  warp.put(dk, warp.sum_x, p.scale, /*shared=*/true);
+  warp.put(dv, warp.sum_y, 1, /*shared=*/true);
 }
 
 }  // namespace
@@ -260,18 +294,18 @@ bool fits_tensor_cores(const SoftmaxProblem& p) {
 
 void softmax_general_forward(const SoftmaxProblem& problem, cudaStream_t stream) {
   const GeneralSoftmax p(problem, nullptr);
-  launch(softmax_general_forward_kernel, p.grid(problem.shape.sequences), stream, p);
+  launch(softmax_general_forward_kernel, p.grid(), stream, p);
 }
 
 void softmax_general_backward(const SoftmaxProblem& problem, Arena& scratch, cudaStream_t stream) {
   if (problem.o.dtype == DType::kBF16) warn_of_general_kernels(problem.in.r ? "WinSimp" : "attention");
   const GeneralSoftmax p(problem, static_cast<float*>(scratch.take_bytes(softmax_saved_bytes(problem.shape))));
   if (scratch.planning()) return;
-  const Grid grid = p.grid(problem.shape.sequences);
+  const Grid grid = p.grid();
   const ops::SimplicialStreams& grad = problem.grad;
   launch(softmax_general_rows_kernel, grid, stream, p, grad.q, Tensor{});
   if (grad.r) launch(softmax_general_rows_kernel, grid, stream, p, grad.r, grad.u);
-  launch(softmax_general_keys_kernel, grid, stream, p, grad.k, grad.v);
+  launch(softmax_general_keys_kernel, p.grid(p.group), stream, p, grad.k, grad.v);
 }
 
 }  // namespace facet::cuda

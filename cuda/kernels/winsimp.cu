@@ -23,10 +23,10 @@ __device__ __forceinline__ Rows<D> product_of(const RowPair<D>& pair) {
   return product;
 }
 
-// The offsets at which some query of the block has an anchor.
+// No query of the block has an anchor at this offset or a later one.
 template <int D>
 __device__ int offsets_of(const Block<D>& block) {
-  return min(block.args.anchor_window, block.first + kBlockRows);
+  return min(block.args.anchor_window, block.first + kBlockRows - block.document(block.first).begin);
 }
 
 // O = sum_c (P_c V) * U_c for 64 queries, with P_c from Z_c = Q * R_c.
@@ -36,11 +36,12 @@ __global__ void __launch_bounds__(kThreads, 2) winsimp_forward_kernel(const __gr
   const Block<D> block(args, memory, Owner::kQueries);
   Softmax softmax;
   Sums<D> out{};
+  const int offsets = offsets_of(block);
 #pragma unroll 1
-  for (int c = 0; c < offsets_of(block); ++c) {
+  for (int c = 0; c < offsets; ++c) {
     const Softmax before = softmax;
     Sums<D> values{};
-    attend(block, {args.key_window, c}, product_of(block.read(args.q, args.r, c)), softmax, values);
+    attend(block, c, product_of(block.read(args.q, args.r, c)), softmax, values);
     const float kept[2] = {fast_exp2(before.peak[0] - softmax.peak[0]), fast_exp2(before.peak[1] - softmax.peak[1])};
     const Rows<D> u = block.read(args.u, c);
     for_each(out, [&](float& x, int i, int j) { x = fmaf(values.v[i][j], element(u, i, j), x * kept[i]); });
@@ -77,11 +78,12 @@ __global__ void __launch_bounds__(kThreads, 2)
   const auto rows_of = [&](View<float> x, int back) {
     return offset(block.of(x, sums.sequence_rows), kBlockRows + block.warp_first() - back);
   };
+  const int end = min(offsets_of(block), first_offset + kBlockRows);
 #pragma unroll 1
-  for (int c = first_offset; c < min(offsets_of(block), first_offset + kBlockRows); ++c) {
+  for (int c = first_offset; c < end; ++c) {
     const RowPair<D> own{product_of(block.read(args.q, args.r, c)), product_of(block.read(args.d_o, args.u, c))};
     Sums<D> dz{}, values{};
-    sweep_weights(block, {args.key_window, c}, own, statistics, [&](const auto& weights, auto keys, auto value_rows) {
+    sweep_weights(block, c, own, statistics, [&](const auto& weights, auto keys, auto value_rows) {
       mma_nn(dz, weights.ds, keys);
       mma_nn(values, weights.p, value_rows);
     });
@@ -127,7 +129,8 @@ __global__ void __launch_bounds__(kThreads, 2)
     winsimp_keys_kernel(const __grid_constant__ Args args, View<bf16> dk, View<bf16> dv) {
   __shared__ Memory<D> memory;
   const Block<D> block(args, memory, Owner::kKeys);
-  key_gradients(block, args.anchor_window, dk, dv, [&](Stage<D>& stage, int query, int c) {
+  const int span = block.document(block.first + kBlockRows - 1).end - block.document(block.first).begin;
+  key_gradients(block, min(args.anchor_window, span), dk, dv, [&](Stage<D>& stage, int query, int c, int) {
     stage_product<D>(stage.x, block.of(args.q), block.of(args.r), query, c, args.length);
     stage_product<D>(stage.y, block.of(args.d_o), block.of(args.u), query, c, args.length);
   });
@@ -182,6 +185,7 @@ void run_winsimp_backward(const ops::WinSimpBackward& op, Arena& scratch, cudaSt
 void define_winsimp(Device& device, cudaStream_t stream) {
   define_on_stream(device, stream, flash::run_winsimp_forward);
   define_on_stream(device, stream, flash::run_winsimp_backward);
+  device.honour<ops::WinSimpForward, ops::WinSimpBackward>(ops::Needs::kDocuments);
   device.define_saved_bytes<ops::WinSimpForward>([](const auto& op) { return softmax_saved_bytes(op.shape); });
 }
 
