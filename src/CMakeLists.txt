@@ -57,9 +57,13 @@ facet_library(train PUBLIC facet_dist facet_model
 
 facet_library(infer PUBLIC facet_data facet_dist facet_model facet_train
   PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
-foreach(module modeling_facet tokenization_facet)
-  file(READ ${PROJECT_SOURCE_DIR}/tools/hf/${module}.py ${module})
-  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tools/hf/${module}.py)
+file(GLOB python_files CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tools/hf/[a-z]*.py)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${python_files})
+set(python_modules "")
+foreach(path IN LISTS python_files)
+  cmake_path(GET path STEM module)
+  file(READ ${path} text)
+  string(APPEND python_modules "    PythonModule{\"${module}\", R\"python(${text})python\"},\n")
 endforeach()
 configure_file(infer/hf_sources.h.in generated/hf_sources.h @ONLY)
 target_include_directories(facet_infer PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/generated)

@@ -1,20 +1,58 @@
 #include <algorithm>
-#include <array>
 #include <nlohmann/json.hpp>
 
 #include "facet/core/error.h"
 #include "facet/infer/trained_model.h"
 #include "hf_sources.h"
+#include "model/internal/mixer_kind.h"
 
 namespace facet {
 namespace {
 
-constexpr int kExportVersion = 1;
+constexpr int kExportVersion = 2;
 constexpr const char* kModelingFile = "modeling_facet.py";
 
-// Every file but the model and its weights.
-std::map<std::string, std::string> small_files(const TrainedModel& model) {
-  using Object = nlohmann::ordered_json;
+using Object = nlohmann::ordered_json;
+using Files = std::map<std::string, std::string>;
+
+std::string python_source(std::string_view name) {
+  const auto* const found = std::ranges::find(kPythonModules, name, &PythonModule::name);
+  if (found == kPythonModules.end()) throw InputError("this build has no tools/hf/{}.py; add it and rebuild", name);
+  return std::string(found->text);
+}
+
+// The model, the tokenizer, and the module of each kind that a layer has.
+Files python_files(const ModelConfig& shape) {
+  Files files;
+  for (const std::string name : {"modeling_facet", "facet_common", "tokenization_facet"}) {
+    files[name + ".py"] = python_source(name);
+  }
+  for (int64_t layer = 0; layer < shape.n_layers; ++layer) {
+    const std::string kind = shape.options_of(layer).kind;
+    const MixerKind* descriptor = descriptor_of(kind);
+    if (descriptor == nullptr) {
+      throw InputError("the exported PyTorch model has no mixer {}; only the built-in ones can be exported", kind);
+    }
+    const std::string name = descriptor->pytorch;
+    if (files.emplace(name + ".py", python_source(name)).second) {
+      files[kModelingFile] += fmt::format("\n\nfrom .{0} import Layer as {0}\n\nMIXERS[\"{1}\"] = {0}\n", name, kind);
+    }
+  }
+  return files;
+}
+
+Object layers_of(const ModelConfig& shape) {
+  Object layers = Object::array();
+  for (int64_t layer = 0; layer < shape.n_layers; ++layer) {
+    const LayerOptions options = shape.options_of(layer);
+    layers.push_back(Object{{"kind", options.kind}});
+    layers.back().update(Object::parse(options.json));
+  }
+  return layers;
+}
+
+// Every file but the code and the weights.
+Files small_files(const TrainedModel& model) {
   const ModelConfig& shape = model.config.model;
   const Tokenizer& tokenizer = model.tokenizer;
   const int32_t bos = tokenizer.bos_id();
@@ -26,6 +64,8 @@ std::map<std::string, std::string> small_files(const TrainedModel& model) {
        {{"AutoConfig", "modeling_facet.FacetConfig"}, {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
       {"facet_export_version", kExportVersion},
       {"facet", Object::parse(model.config.resolved).at("model")},
+      {"facet_layers", layers_of(shape)},
+      {"document_token", shape.mask_documents ? Object(shape.document_token.value_or(bos)) : Object()},
       {"vocab_size", shape.vocab_size},
       {"hidden_size", shape.d_model},
       {"num_hidden_layers", shape.n_layers},
@@ -51,8 +91,7 @@ std::map<std::string, std::string> small_files(const TrainedModel& model) {
   return {{"config.json", config.dump(2) + "\n"},
           {"generation_config.json", generation.dump(2) + "\n"},
           {"tokenizer_config.json", tokenization.dump(2) + "\n"},
-          {"tokenizer.model", tokenizer.model()},
-          {"tokenization_facet.py", kTokenizationSource}};
+          {"tokenizer.model", tokenizer.model()}};
 }
 
 void write_exported_weights(const SafetensorsReader& weights, const std::filesystem::path& path) {
@@ -66,11 +105,8 @@ void write_exported_weights(const SafetensorsReader& weights, const std::filesys
 }  // namespace
 
 void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite) {
-  for (const std::string& kind : model.config.model.layout) {
-    if (std::ranges::count(kBuiltInMixers, kind) == 0) {
-      throw InputError("the exported PyTorch model has no mixer {}; only the built-in ones can be exported", kind);
-    }
-  }
+  Files files = python_files(model.config.model);
+  files.merge(small_files(model));
   // The model file is written first, so it also marks an export that was interrupted.
   if (exists(folder / kModelingFile)) {
     if (!overwrite) throw InputError("{} holds an export; name a new folder, or add --overwrite", folder.string());
@@ -79,9 +115,11 @@ void export_to_hugging_face(const TrainedModel& model, const std::filesystem::pa
     throw InputError("{} holds other files; export to a new or empty folder", folder.string());
   }
   create_folder(folder);
-  write_file_atomically(folder / kModelingFile, kModelingSource);
+  write_file_atomically(folder / kModelingFile, files.at(kModelingFile));
   write_exported_weights(model.weights, folder / "model.safetensors");
-  for (const auto& [name, content] : small_files(model)) write_file_atomically(folder / name, content);
+  for (const auto& [name, content] : files) {
+    if (name != kModelingFile) write_file_atomically(folder / name, content);
+  }
 }
 
 }  // namespace facet
