@@ -42,8 +42,12 @@ if(FACET_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-find_package(fmt REQUIRED)
-find_package(nlohmann_json 3.10 REQUIRED)
+include(cmake/dependencies.cmake)
+if(FACET_MISSING)
+  list(JOIN FACET_MISSING ", " names)
+  message(FATAL_ERROR "Missing or too old: ${names}. scripts/setup.sh provides them, with or without root. "
+    "For your own copies, add their prefixes to CMAKE_PREFIX_PATH.")
+endif()
 
 include(cuda/toolkit.cmake)
 

@@ -1,4 +1,5 @@
-# What `cmake --install` and CPack ship. The programs find everything relative to themselves, so a prefix can move.
+# What `cmake --install`, CPack and the wheel ship. The programs find everything relative to themselves, so a prefix
+# can move.
 
 include(CMakePackageConfigHelpers)
 
@@ -7,12 +8,24 @@ if(FACET_GPUSIM)
   install(CODE [[message(WARNING "This is the tests' build, for the GPU simulator. For a GPU, see docs/install.md.")]])
 endif()
 install(TARGETS trainer isoflop DESTINATION bin)
+install(CODE "
+  set(program [[$<TARGET_FILE:trainer>]])
+  set(root [[${FACET_LIBRARIES_ROOT}]])
+  include([[${PROJECT_SOURCE_DIR}/cmake/bundle.cmake]])")
 install(PROGRAMS scripts/facet-quickstart DESTINATION bin)
-install(PROGRAMS scripts/download.sh DESTINATION share/facet/scripts)
-install(FILES scripts/download.py scripts/slurm_example.sh DESTINATION share/facet/scripts)
+install(PROGRAMS scripts/download.sh scripts/setup-venv.sh DESTINATION share/facet/scripts)
+install(FILES scripts/download.py scripts/python_text.py scripts/slurm_example.sh DESTINATION share/facet/scripts)
 install(DIRECTORY configs DESTINATION share/facet)
 install(DIRECTORY docs examples DESTINATION share/doc/facet PATTERN build EXCLUDE)
 install(FILES README.md LICENSE DESTINATION share/doc/facet)
+
+if(SKBUILD)
+  # A wheel has only the programs. conda's compiler adds its own folder to their search path, ahead of ours.
+  install(CODE [[foreach(program trainer isoflop)
+    file(RPATH_SET FILE "${CMAKE_INSTALL_PREFIX}/bin/${program}" NEW_RPATH "$ORIGIN/../lib/facet")
+  endforeach()]])
+  return()
+endif()
 
 set(libraries facet facet_cli facet_trainer)
 get_target_property(parts facet INTERFACE_LINK_LIBRARIES)
@@ -25,6 +38,12 @@ install(TARGETS ${libraries} EXPORT facet DESTINATION lib INCLUDES DESTINATION i
 install(DIRECTORY include/facet DESTINATION include)
 install(EXPORT facet NAMESPACE facet:: FILE facet-targets.cmake DESTINATION lib/cmake/facet)
 
+set(FACET_DEPENDENCY_PREFIXES "")
+foreach(prefix IN LISTS CMAKE_PREFIX_PATH)
+  if(IS_DIRECTORY ${prefix})
+    list(APPEND FACET_DEPENDENCY_PREFIXES ${prefix})
+  endif()
+endforeach()
 get_property(dependencies GLOBAL PROPERTY FACET_OPTIONAL_PACKAGES)
 list(TRANSFORM dependencies REPLACE "(.+)" "find_dependency(\\1)\n")
 string(JOIN "" FACET_FIND_OPTIONAL_PACKAGES ${dependencies})

@@ -8,7 +8,8 @@ namespace facet::cuda {
 // It stays loaded until the process ends.
 class SharedLibrary {
  public:
-  // Looks where the system's loader does, then in the toolkit that built this program. Throws InputError.
+  // Looks where the system's loader does, in NVIDIA's wheels, and in the toolkit that built this program.
+  // Throws InputError.
   explicit SharedLibrary(std::string name);
 
   template <class Function>

@@ -2,6 +2,7 @@
 # Configures with the given CMake options and builds into build/, or into $FACET_BUILD_DIR.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+source scripts/environment.sh
 build="${FACET_BUILD_DIR:-build}"
 
 # A folder that is already configured keeps its generator.

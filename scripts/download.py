@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from decimal import Decimal
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -43,6 +44,7 @@ TASKS = {
 }
 
 TOKENIZER_REPOSITORY = "meta-llama/Llama-2-7b-hf"
+UNGATED_TOKENIZER = "hf-internal-testing/llama-tokenizer"  # The same file, byte for byte.
 
 # A guess on the generous side, for text in Parquet. If it falls short, more is fetched.
 BYTES_PER_TOKEN = 2.6
@@ -87,8 +89,27 @@ def fetch_tokenizer(name: str, downloads: Path) -> Path:
     except GatedRepoError as error:
         raise Failure(
             f"{name} is gated: accept its licence on Hugging Face and set HF_TOKEN to a token of that account, "
-            "or pass --tokenizer with a tokenizer.model file or another repository"
+            "or pass --tokenizer with a tokenizer.model file or another repository. "
+            f"--tokenizer {UNGATED_TOKENIZER} is an ungated copy of Llama 2's"
         ) from error
+
+
+def rehearse(trainer: str, tokenizer: Path, downloads: Path) -> None:
+    """Lets `prepare` refuse the tokenizer, or Parquet itself, before gigabytes are fetched for it."""
+    with tempfile.TemporaryDirectory(dir=downloads) as folder:
+
+        def prepare(name: str, content: str) -> subprocess.CompletedProcess[str]:
+            Path(folder, name).write_text(content)
+            command = [trainer, "prepare", f"{folder}/{name}", f"--tokenizer={tokenizer}", "--val-tokens=0"]
+            return subprocess.run([*command, f"--out={folder}/{name}.out"], capture_output=True, text=True, check=False)
+
+        if (result := prepare("trial.txt", "A trial.")).returncode:
+            raise Failure(f"no data was fetched, because prepare would fail: {result.stderr.strip()}")
+        if "no Apache Arrow" in prepare("trial.parquet", "PAR1 no table PAR1").stderr:
+            raise Failure(
+                f"no data was fetched, because it is Parquet and {trainer} was built without Apache Arrow; "
+                "run scripts/setup-arrow.sh and scripts/build.sh first"
+            )
 
 
 def files_to_cover(files: list[RepoFile], size: float) -> int:
@@ -122,6 +143,7 @@ def download_corpus(options: argparse.Namespace) -> None:
         raise Failure(f"{options.trainer} is not built; run scripts/quickstart.sh first, or pass --trainer")
     source = CORPORA[options.name]
     tokenizer = fetch_tokenizer(options.tokenizer, options.downloads)
+    rehearse(options.trainer, tokenizer, options.downloads)
     files = list_files(source._replace(pattern=f"{options.subset}/*.parquet") if options.subset else source)
     wanted = options.tokens + options.val_tokens
     overwrite = options.overwrite

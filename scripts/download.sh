@@ -8,19 +8,15 @@
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-client=huggingface_hub==2.8.0
 python=${FACET_PYTHON:-}
 
 if [[ -z $python ]]; then
   venv=${XDG_CACHE_HOME:-$HOME/.cache}/facet/download
   python=$venv/bin/python
   if ! "$python" -c 'import huggingface_hub' 2>/dev/null; then
-    echo "Installing $client in $venv" >&2
-    if ! python3 -m venv "$venv"; then
-      echo "error: this needs Python's venv module; install the package python3-venv" >&2
-      exit 1
-    fi
-    "$python" -m pip install --quiet --disable-pip-version-check "$client"
+    echo "Installing Hugging Face's client in $venv" >&2
+    "$root/scripts/setup-venv.sh" "$venv" \
+      'huggingface_hub==2.8.0; python_version >= "3.10"' 'huggingface_hub==1.8.0; python_version < "3.10"' >/dev/null
   fi
 fi
 exec "$python" "$root/scripts/download.py" "$@"

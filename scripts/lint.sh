@@ -2,6 +2,7 @@
 # Format and lint checks. Needs `scripts/setup.sh --tests`.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+source scripts/environment.sh
 tools="$PWD/.deps/venv/bin"
 build="${FACET_BUILD_DIR:-build}/lint"
 
@@ -12,7 +13,7 @@ files \( -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh' \) | xarg
 files -name '*.py' | xargs -0 "$tools/ruff" check --quiet
 files -name '*.py' -not -path 'tests/reference/*' | xargs -0 "$tools/ruff" format --check --quiet
 files -name '*.py' -not -path 'tests/*' | xargs -0 -r "$tools/mypy"
-files -not -name '*.py' | xargs -0 grep -lZ '^#!/usr/bin/env bash' | xargs -0 shellcheck
+files -not -name '*.py' | xargs -0 grep -lZ '^#!/usr/bin/env bash' | xargs -0 shellcheck --external-sources
 
 # Each target is checked as one translation unit, so that its library headers are parsed once.
 echo "clang-tidy"

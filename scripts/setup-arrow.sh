@@ -8,23 +8,17 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=$root/.deps/arrow
 
 if [[ -f $target/VERSION && $(<"$target/VERSION") == "$version" ]]; then exit 0; fi
-# CMake prefers the system's own, from version 21.
-for header in /usr/include/arrow/util/config.h /usr/local/include/arrow/util/config.h; do
-  if [[ -d ${header%/arrow/*}/parquet ]] && grep -qsE 'ARROW_VERSION_MAJOR (2[1-9]|[3-9][0-9])' "$header"; then exit 0; fi
-done
 
 mkdir -p "$root/.deps"
 work=$(mktemp -d "$root/.deps/arrow.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 
 echo "Fetching Arrow $version from the pyarrow wheel" >&2
-python=python3
-if ! "$python" -m pip --version &>/dev/null; then
-  python3 -m venv "$work/venv"
-  python=$work/venv/bin/python
-fi
+"$root/scripts/setup-venv.sh" "$root/.deps/tools"
+python=$root/.deps/tools/bin/python
+# The libraries are the same for every Python, and this one may be older than pyarrow supports.
 if ! "$python" -m pip download --quiet --disable-pip-version-check --no-deps --only-binary :all: --dest "$work" \
-  "pyarrow==$version"; then
+  --python-version 3.12 "pyarrow==$version"; then
   echo "error: cannot fetch pyarrow $version. Facet builds without it, and then reads everything but Parquet." >&2
   exit 1
 fi

@@ -3,6 +3,7 @@
 # --clang builds with Clang and --sanitize with ASan and UBSan, each in a folder of its own, for the CPU, without lint.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+source scripts/environment.sh
 
 all=false
 variant=""

@@ -1,6 +1,3 @@
-find_package(OpenMP REQUIRED COMPONENTS CXX)
-find_package(spdlog REQUIRED)
-
 include(${PROJECT_SOURCE_DIR}/cmake/layers.cmake)
 
 # One static library for each folder, so that the build enforces which may use which. Each is compiled as one file,
@@ -22,21 +19,17 @@ target_include_directories(facet INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DI
 
 facet_library(core PUBLIC fmt::fmt PRIVATE spdlog::spdlog nlohmann_json::nlohmann_json)
 
-find_library(XXHASH_LIBRARY xxhash REQUIRED)
+target_include_directories(facet_core SYSTEM PRIVATE ${XXHASH_INCLUDE_DIR})
 target_link_libraries(facet_core PRIVATE ${XXHASH_LIBRARY})
+target_link_options(facet_core PUBLIC ${FACET_RUNTIME_OPTION})
 
 facet_library(data PUBLIC facet_config PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
 include(data/dependencies.cmake)
 
 facet_library(ops PUBLIC facet_core)
 
-# oneDNN's own CMake package demands OpenCL's development files on Debian, so look for the library itself.
-set(FACET_DNNL_ROOT "" CACHE PATH "A oneDNN installation (2.6 or later, OpenMP runtime) to use before the system's")
-find_path(FACET_DNNL_INCLUDE oneapi/dnnl/dnnl.hpp HINTS ${FACET_DNNL_ROOT}/include NO_CACHE REQUIRED)
-find_library(FACET_DNNL_LIBRARY dnnl HINTS ${FACET_DNNL_ROOT}/lib ${FACET_DNNL_ROOT}/lib64 NO_CACHE REQUIRED)
-find_package(hwy REQUIRED)
 facet_library(cpu PUBLIC facet_ops PRIVATE hwy::hwy ${FACET_DNNL_LIBRARY} OpenMP::OpenMP_CXX)
-target_include_directories(facet_cpu SYSTEM PRIVATE ${FACET_DNNL_INCLUDE})
+target_include_directories(facet_cpu SYSTEM PRIVATE ${FACET_DNNL_INCLUDE_DIR})
 # The kernels spell out their fused multiply-adds, so that an element's bits do not depend on which copy of a loop ran.
 target_compile_options(facet_cpu PRIVATE -ffp-contract=off -fno-math-errno)
 # Highway includes this one again for each instruction set.

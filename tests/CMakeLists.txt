@@ -1,5 +1,3 @@
-find_package(Catch2 REQUIRED)
-
 add_library(facet_test_main STATIC support/main.cpp)
 target_include_directories(facet_test_main PUBLIC .)
 target_link_libraries(facet_test_main PUBLIC Catch2::Catch2)

@@ -1,5 +1,3 @@
-find_package(CLI11 REQUIRED)
-
 add_library(facet_cli STATIC cli.cpp)
 target_include_directories(facet_cli PUBLIC $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}>)
 target_link_libraries(facet_cli PUBLIC facet_core PRIVATE $<BUILD_INTERFACE:CLI11::CLI11>)

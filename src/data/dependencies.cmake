@@ -1,21 +1,19 @@
 # The libraries behind facet_data: SentencePiece, simdjson, the decompressors and, where it is found, Apache Arrow.
 
-find_package(simdjson REQUIRED)
-find_package(ZLIB REQUIRED)
-find_library(ZSTD_LIBRARY zstd REQUIRED)
-find_library(SENTENCEPIECE_LIBRARY sentencepiece REQUIRED)
-find_library(SENTENCEPIECE_TRAIN_LIBRARY sentencepiece_train REQUIRED)
-find_path(SENTENCEPIECE_INCLUDE_DIR sentencepiece_processor.h REQUIRED)
-target_include_directories(facet_data SYSTEM PRIVATE ${SENTENCEPIECE_INCLUDE_DIR})
+target_include_directories(facet_data SYSTEM PRIVATE ${SENTENCEPIECE_INCLUDE_DIR} ${ZSTD_INCLUDE_DIR})
 target_link_libraries(facet_data PRIVATE
   ${SENTENCEPIECE_TRAIN_LIBRARY} ${SENTENCEPIECE_LIBRARY} ${ZSTD_LIBRARY} ZLIB::ZLIB simdjson::simdjson)
 
-option(FACET_PARQUET "Read Parquet if Apache Arrow is found" ON)
-set(FACET_ARROW_ROOT ${PROJECT_SOURCE_DIR}/.deps/arrow CACHE PATH "Arrow's include and lib, if the system has none")
-if(FACET_PARQUET)
-  find_package(Parquet CONFIG QUIET)
+# From 0.2.2 on, SentencePiece returns Abseil's status.
+file(STRINGS ${SENTENCEPIECE_INCLUDE_DIR}/sentencepiece_processor.h uses_abseil REGEX "include .*absl/status/status.h")
+if(uses_abseil)
+  find_package(absl REQUIRED HINTS ${SENTENCEPIECE_INCLUDE_DIR}/..)
+  target_link_libraries(facet_data PRIVATE absl::status)
+  set_property(GLOBAL APPEND PROPERTY FACET_OPTIONAL_PACKAGES absl)
 endif()
-if(FACET_PARQUET AND Parquet_FOUND AND Parquet_VERSION VERSION_GREATER_EQUAL 21)
+
+set(FACET_ARROW_ROOT ${PROJECT_SOURCE_DIR}/.deps/arrow CACHE PATH "Arrow's include and lib, if the system has none")
+if(Parquet_FOUND)
   target_link_libraries(facet_data PRIVATE Parquet::parquet_shared)
   set_property(GLOBAL APPEND PROPERTY FACET_OPTIONAL_PACKAGES Parquet)
   target_compile_definitions(facet_data PRIVATE FACET_WITH_ARROW)

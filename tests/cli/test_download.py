@@ -96,7 +96,7 @@ def download(root, trainer, hub, tmp_path):
     environment = {
         "PATH": os.environ["PATH"],
         "HOME": str(tmp_path),
-        "FACET_PYTHON": sys.executable,
+        "FACET_PYTHON": os.environ.get("FACET_PYTHON", sys.executable),
         "HF_ENDPOINT": address,
         "HF_HUB_DISABLE_TELEMETRY": "1",
         "HF_HUB_DISABLE_XET": "1",
@@ -104,7 +104,7 @@ def download(root, trainer, hub, tmp_path):
     }
 
     def run(*args, code=0, token="stand-in"):
-        command = [root / "scripts" / "download.sh", *map(str, args), "--trainer", trainer.path]
+        command = [root / "scripts" / "download.sh", "--trainer", trainer.path, *map(str, args)]
         env = environment | {"HF_TOKEN": token}
         result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=False)
         assert result.returncode == code, result.stderr
@@ -129,7 +129,23 @@ def test_a_slice_lands_where_the_shipped_configs_look(download, hub, root, train
 
 
 def test_a_gated_tokenizer_is_explained_before_any_data_is_fetched(download, hub):
-    assert "accept its licence" in download("finemath", code=1, token="") and not hub.served
+    message = download("finemath", code=1, token="")
+    assert "accept its licence" in message and "hf-internal-testing/llama-tokenizer" in message and not hub.served
+
+
+def test_no_data_is_fetched_for_a_tokenizer_that_prepare_refuses(download, hub, tmp_path):
+    (tmp_path / "cut.model").write_bytes(TOKENIZER.read_bytes()[:100])
+    assert "cut.model is not a SentencePiece" in download("finemath", "--tokenizer=cut.model", code=1)
+    assert not hub.served
+
+
+def test_no_data_is_fetched_for_a_build_without_arrow(download, hub, tmp_path):
+    without_arrow = tmp_path / "trainer"
+    refusal = "echo is Parquet, and this build has no Apache Arrow >&2; exit 2"
+    without_arrow.write_text(f'#!/bin/sh\ncase "$2" in *.parquet) {refusal};; esac\n')
+    without_arrow.chmod(0o755)
+    assert "setup-arrow.sh" in download("finemath", "--trainer", without_arrow, code=1)
+    assert hub.served == ["tokenizer.model"]
 
 
 def test_evaluation_tasks(download, tmp_path):

@@ -31,8 +31,9 @@ def install(folder):
 def unpack_deb(folder):
     run("cpack", "--config", BUILD / "CPackConfig.cmake", "-B", folder)
     (deb,) = folder.glob("facet_*.deb")
-    assert "libdnnl" in run("dpkg-deb", "--field", deb, "Depends")
     run("dpkg-deb", "--extract", deb, folder / "root")
+    carried = any(folder.glob("root/usr/lib/facet/libdnnl*"))
+    assert carried != ("libdnnl" in run("dpkg-deb", "--field", deb, "Depends"))
     return folder / "root" / "usr"
 
 
@@ -108,5 +109,6 @@ def test_an_outside_project_gets_facet_through_fetchcontent(trainer, root, tmp_p
     run(*git, "add", ".")
     run(*git, "commit", "--no-gpg-sign", "--message=Facet")
     # Unoptimised and for the CPU, which compiles in the least time.
-    lab = build_example(trainer, root, tmp_path, f"-DFACET_GIT_URL={repository.as_uri()}", "-DFACET_CUDA=OFF")
+    options = [f"-DFACET_GIT_URL={repository.as_uri()}", f"-DFACET_LIBRARIES_ROOT={root}/.deps/libraries"]
+    lab = build_example(trainer, root, tmp_path, *options, "-DFACET_CUDA=OFF")
     assert_learns(lab, "run", {})
