@@ -3,7 +3,9 @@
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/cpu/device.h"
+#ifdef FACET_CUDA
 #include "facet/cuda/device.h"
+#endif
 
 namespace facet {
 namespace {
