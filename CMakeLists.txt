@@ -32,6 +32,9 @@ add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-Wno-missing-field-
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION MATCHES "^12")
   # GCC 12 sees overlapping copies in ordinary std::string calls under C++20.
   add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-restrict>)
+elseif(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION MATCHES "^11")
+  # GCC 11 sees negative lengths in std::string_view::find.
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-stringop-overread>)
 endif()
 if(FACET_WERROR)
   add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Werror>)
