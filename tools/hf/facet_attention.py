@@ -31,11 +31,11 @@ def attention(q: Tensor, k: Tensor, v: Tensor, window: int | str) -> Tensor:
 
 class Layer(Mixer):
     def __init__(self, model: Options, options: Options) -> None:
+        options = {"kv_heads": options["heads"]} | options
         width = options["heads"] * options["head_dim"]
         super().__init__(model, options, width)
-        self.kv_heads = options.get("kv_heads", self.heads)
         self.add_streams("q", width)
-        self.add_streams("kv", self.kv_heads * self.dim)
+        self.add_streams("kv", options["kv_heads"] * self.dim)
         if options["qk_norm"]:
             self.q_norm, self.k_norm = (nn.RMSNorm(self.dim, model["norm_eps"]) for _ in range(2))
         if options["gate"] == "channel":
@@ -43,7 +43,7 @@ class Layer(Mixer):
 
     def mix(self, x: Tensor) -> Tensor:
         q = self.stream("q", x, self.heads)
-        k, v = (self.stream(name, x, self.kv_heads) for name in "kv")
+        k, v = (self.stream(name, x, self.options["kv_heads"]) for name in "kv")
         if self.options["qk_norm"]:
             q, k = self.q_norm(q.to(x.dtype)), self.k_norm(k.to(x.dtype))
         if turned := round(self.options["rope_fraction"] * self.dim):

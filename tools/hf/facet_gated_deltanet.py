@@ -9,9 +9,9 @@ from .facet_common import Mixer, Options, delta_rule, share, unit
 
 class Layer(Mixer):
     def __init__(self, model: Options, options: Options) -> None:
-        count, size = options.get("value_heads", options["heads"]), options.get("value_dim", options["head_dim"])
+        options = {"value_heads": options["heads"], "value_dim": options["head_dim"]} | options
+        count, size = options["value_heads"], options["value_dim"]
         super().__init__(model, options, count * size)
-        self.value_heads = count
         self.add_streams("qk", self.heads * self.dim, options["conv_size"])
         self.add_streams("v", count * size, options["conv_size"])
         self.add_streams("g", count * size)
@@ -20,7 +20,7 @@ class Layer(Mixer):
         self.o_norm = nn.RMSNorm(size, model["norm_eps"])
 
     def mix(self, x: Tensor) -> Tensor:
-        count = self.value_heads
+        count = self.options["value_heads"]
         q, k = (share(unit(self.stream(name, x, self.heads)), count) for name in "qk")
         v, rate, beta, gate = (self.stream(name, x, count) for name in "vabg")
         log_decay = -self.A_log.float().exp()[:, None, None] * F.softplus(rate + self.dt_bias[:, None, None])
