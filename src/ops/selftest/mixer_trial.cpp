@@ -125,12 +125,11 @@ std::array<double, 2> log_decay_range(MixerInputs inputs) {
   return {-1e-3, inputs == MixerInputs::kMixedDecay ? -30.0 : -1.0};
 }
 
-Tensor try_kda(const MixerTrial& m) {
+Tensor try_kda(const MixerTrial& m, double least_beta, bool check_decay) {
   const auto [weakest, strongest] = log_decay_range(m.c.inputs);
   const int64_t decays = m.c.head_decay ? 1 : m.c.head_dim;
   // A write also erases, so long memory needs a small beta too.
   const bool lasting = m.is(MixerInputs::kLongMemory) || m.is(MixerInputs::kOtherDocuments);
-  const double least_beta = m.is(MixerInputs::kRepeatedKeys) ? 0.98 : 0.1;
   ops::KdaForward op{m.shape(),
                      m.directions("q", 1, m.shared_heads()),
                      m.directions("k", 1, m.shared_heads()),
@@ -140,11 +139,23 @@ Tensor try_kda(const MixerTrial& m) {
                      m.output("o")};
   m.t.run_saving(op);
   if (!m.forward_only()) {
-    m.t.run(ops::KdaBackward{op, m.values("d_o"), m.t.output_like("dq", op.q), m.t.output_like("dk", op.k),
-                             m.output("dv"), m.t.output_like("dlog_decay", op.log_decay),
-                             m.t.output_like("dbeta", op.beta)});
+    m.t.run(ops::KdaBackward{
+        op, m.values("d_o"), m.t.output_like("dq", op.q), m.t.output_like("dk", op.k), m.output("dv"),
+        check_decay ? m.t.output_like("dlog_decay", op.log_decay) : m.t.input_like("dlog_decay", op.log_decay),
+        m.t.output_like("dbeta", op.beta)});
   }
   return op.o;
+}
+
+Tensor try_kda(const MixerTrial& m) {
+  constexpr double kUsual = 0.1, kNearOne = 0.98;
+  if (!m.is(MixerInputs::kRepeatedKeys)) return try_kda(m, kUsual, true);
+  if (!m.c.head_decay) return try_kda(m, kNearOne, true);
+  // Each token then erases all that the decay acts on, and the gradient of a head's decay is a sum over channels that
+  // cancels to 1/500 of its terms. Even a plain fp32 recurrence is 1e-4 off there, so that one output is checked at
+  // the usual beta instead.
+  try_kda(m, kNearOne, false);
+  return try_kda(m, kUsual, true);
 }
 
 Tensor try_linsimp(const MixerTrial& m) {
