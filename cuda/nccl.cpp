@@ -29,6 +29,10 @@ struct NcclApi {
   FACET_NCCL_FUNCTION(ncclReduceScatter);
   FACET_NCCL_FUNCTION(ncclAllGather);
   FACET_NCCL_FUNCTION(ncclAllReduce);
+  FACET_NCCL_FUNCTION(ncclGroupStart);
+  FACET_NCCL_FUNCTION(ncclGroupEnd);
+  FACET_NCCL_FUNCTION(ncclSend);
+  FACET_NCCL_FUNCTION(ncclRecv);
 };
 #undef FACET_NCCL_FUNCTION
 
@@ -85,6 +89,20 @@ class NcclCollectives : public Collectives {
     check_nccl(api_->ncclAllReduce(values.data, values.data, values.cols, ncclFloat32, ncclSum, communicator_,
                                    transfers_.get()),
                "summing the loss and the gradient norm");
+  }
+
+  // In one group, because a send or a receive on its own would block those behind it.
+  void trade(std::span<const Transfer> transfers) override {
+    if (transfers.empty()) return;
+    const char* what = "trading Muon's matrices";
+    order(compute_, handover_, transfers_.get());
+    check_nccl(api_->ncclGroupStart(), what);
+    for (const auto& [values, peer, sends] : transfers) {
+      check_nccl(sends ? api_->ncclSend(values.data, values.cols, ncclFloat32, peer, communicator_, transfers_.get())
+                       : api_->ncclRecv(values.data, values.cols, ncclFloat32, peer, communicator_, transfers_.get()),
+                 what);
+    }
+    check_nccl(api_->ncclGroupEnd(), what);
   }
 
   void join() override { order(transfers_.get(), handover_, compute_); }

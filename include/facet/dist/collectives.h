@@ -1,9 +1,19 @@
 #pragma once
 
+#include <span>
+
+#include "facet/core/error.h"
 #include "facet/core/tensor.h"
 #include "facet/dist/ranks.h"
 
 namespace facet {
+
+// One end of a copy of an fp32 vector from one rank to another.
+struct Transfer {
+  Tensor values;
+  int peer = 0;
+  bool sends = false;  // Or else receives.
+};
 
 // Sums and copies between the devices of all ranks. This class itself serves one rank, which has nothing to do.
 //
@@ -31,6 +41,11 @@ class Collectives {
 
   // Waits for the device. Unlike Device::synchronize(), it throws if a transfer fails.
   virtual void drain() {}
+
+  // Starts this rank's ends of copies between pairs of ranks. Two ranks list those between them in the same order.
+  virtual void trade(std::span<const Transfer> transfers) {
+    if (!transfers.empty()) throw Error("Muon on several ranks needs Collectives::trade; override it, or use AdamW");
+  }
 };
 
 // A rank's own shard of a vector.

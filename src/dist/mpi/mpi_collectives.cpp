@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <utility>
 
 #include "dist/mpi/mpi_ranks.h"
@@ -35,6 +36,24 @@ class MpiCollectives : public Collectives {
       double total = 0;
       for (int rank = 0; rank < place_.size; ++rank) total += terms_[rank * values.cols + i];
       values.as<float>()[i] = static_cast<float>(total);
+    }
+  }
+
+  void trade(std::span<const Transfer> transfers) override {
+    constexpr int kTradeTag = 2;              // The ranks' pulses have 1.
+    constexpr int64_t kMostAtOnce = 1 << 28;  // MPI's counts have only 31 bits.
+    for (const Transfer& transfer : transfers) {
+      for (int64_t first = 0; first < transfer.values.cols; first += kMostAtOnce) {
+        float* values = transfer.values.as<float>() + first;
+        const auto count = static_cast<int>(std::min(kMostAtOnce, transfer.values.cols - first));
+        gathers_.push_back(ranks_.start([&](MPI_Request* request) {
+          if (transfer.sends) {
+            MPI_Isend(values, count, MPI_FLOAT, transfer.peer, kTradeTag, MPI_COMM_WORLD, request);
+          } else {
+            MPI_Irecv(values, count, MPI_FLOAT, transfer.peer, kTradeTag, MPI_COMM_WORLD, request);
+          }
+        }));
+      }
     }
   }
 

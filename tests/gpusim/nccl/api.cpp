@@ -3,6 +3,8 @@
 #include <cstdio>
 #include <cstring>
 #include <memory>
+#include <optional>
+#include <utility>
 
 #include "host_work.h"
 #include "nccl/group.h"
@@ -75,6 +77,54 @@ ncclResult_t enqueue(const Collective& call, ncclComm_t comm, cudaStream_t strea
   return ncclSuccess;
 }
 
+// A send or a receive.
+struct PeerCall {
+  const void* from;
+  void* to;
+  size_t bytes;
+  int peer;
+  ncclComm_t comm;
+  cudaStream_t stream;
+};
+
+// The calls since ncclGroupStart.
+thread_local std::optional<std::vector<PeerCall>> open_group;
+
+ncclResult_t enqueue_together(const std::vector<PeerCall>& calls) {
+  if (calls.empty()) return ncclSuccess;
+  const PeerCall& first = calls.front();
+  if (device_of(first.stream) != first.comm->device)
+    report("ncclSend or ncclRecv was given a stream of another device");
+  for (const PeerCall& call : calls) {
+    if (call.comm != first.comm || call.stream != first.stream) {
+      report("unsupported NCCL group: only one communicator and stream in each is simulated");
+    }
+  }
+  enqueue_host_work(first.stream, "ncclSend or ncclRecv",
+                    [calls, group = first.comm->group](const DeviceMemory& memory) {
+                      std::vector<Group::Message> messages;
+                      for (const PeerCall& call : calls) {
+                        messages.push_back({call.peer, call.to == nullptr, std::vector<uint8_t>(call.bytes)});
+                        if (call.to == nullptr)
+                          std::ranges::copy(memory.read(call.from, call.bytes), messages.back().bytes.begin());
+                      }
+                      group->trade(messages);
+                      for (size_t i = 0; i < calls.size(); ++i) {
+                        if (!messages[i].sends)
+                          std::ranges::copy(messages[i].bytes, memory.write(calls[i].to, calls[i].bytes).begin());
+                      }
+                    });
+  return ncclSuccess;
+}
+
+ncclResult_t add_to_group(const PeerCall& call) {
+  if (call.peer < 0 || call.peer >= call.comm->group->size()) return ncclInvalidArgument;
+  if (call.bytes == 0) return ncclSuccess;
+  if (!open_group) return enqueue_together({call});
+  open_group->push_back(call);
+  return ncclSuccess;
+}
+
 }  // namespace
 
 extern "C" {
@@ -132,6 +182,27 @@ ncclResult_t ncclReduceScatter(const void* send, void* receive, size_t count, nc
 ncclResult_t ncclAllGather(const void* send, void* receive, size_t count, ncclDataType_t type, ncclComm_t comm,
                            cudaStream_t stream) {
   return enqueue({"ncclAllGather", send, receive, count, type, false, true}, comm, stream);
+}
+
+ncclResult_t ncclGroupStart() {
+  if (open_group) report("unsupported NCCL group: nested ones are not simulated");
+  open_group.emplace();
+  return ncclSuccess;
+}
+
+ncclResult_t ncclGroupEnd() {
+  const auto calls = std::exchange(open_group, std::nullopt);
+  return calls ? enqueue_together(*calls) : ncclInvalidUsage;
+}
+
+ncclResult_t ncclSend(const void* send, size_t count, ncclDataType_t type, int peer, ncclComm_t comm,
+                      cudaStream_t stream) {
+  return add_to_group({send, nullptr, count * width_of(type), peer, comm, stream});
+}
+
+ncclResult_t ncclRecv(void* receive, size_t count, ncclDataType_t type, int peer, ncclComm_t comm,
+                      cudaStream_t stream) {
+  return add_to_group({nullptr, receive, count * width_of(type), peer, comm, stream});
 }
 
 }  // extern "C"

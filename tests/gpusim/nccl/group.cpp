@@ -10,14 +10,24 @@
 #include <cerrno>
 #include <chrono>
 #include <cstring>
+#include <set>
 #include <thread>
 
 #include "finding.h"
 
 namespace facet::gpusim {
 
-// Only its own rank writes to it. New shared memory is zero, which is its starting state.
+// Only its own rank writes to it, but for a peer that empties its outbox. New shared memory is zero, which is its
+// starting state.
 struct Group::Mailbox {
+  struct Outbox {
+    std::atomic<uint64_t> filled;
+    std::atomic<uint64_t> emptied;
+    size_t message_size;
+    std::array<uint8_t, 1 << 12> bytes;
+  };
+
+  std::array<Outbox, kMaxRanks> outboxes;
   std::atomic<uint64_t> meetings;
   std::atomic<bool> left;
   std::array<char, 256> call;
@@ -87,6 +97,51 @@ std::vector<std::vector<uint8_t>> Group::exchange(const std::string& call, std::
     meet(call);
   } while (!mine.empty());
   return all;
+}
+
+// Moves the next piece if it can, and returns whether the message has arrived.
+bool Group::advance(Message& message) {
+  Mailbox::Outbox& box =
+      message.sends ? mailboxes_[rank_].outboxes[message.peer] : mailboxes_[message.peer].outboxes[rank_];
+  const size_t count = std::min(box.bytes.size(), message.bytes.size() - message.done);
+  const bool peer_left = mailboxes_[message.peer].left;
+  if ((box.filled == box.emptied) != message.sends) {
+    if (peer_left) {
+      report(format("rank %d waits in a send or receive, but rank %d has destroyed its communicator", rank_,
+                    message.peer));
+    }
+    return false;
+  }
+  if (message.sends) {
+    if (count == 0) return true;
+    box.message_size = message.bytes.size();
+    std::copy_n(message.bytes.data() + message.done, count, box.bytes.data());
+    ++box.filled;
+  } else {
+    if (box.message_size != message.bytes.size()) {
+      report(format("rank %d sends %zu bytes, but rank %d receives %zu", message.peer, box.message_size, rank_,
+                    message.bytes.size()));
+    }
+    std::copy_n(box.bytes.data(), count, message.bytes.data() + message.done);
+    ++box.emptied;
+  }
+  message.done += count;
+  return !message.sends && message.done == message.bytes.size();
+}
+
+void Group::trade(std::vector<Message>& messages) {
+  std::vector<bool> arrived(messages.size());
+  while (true) {
+    std::set<std::pair<int, bool>> busy;
+    for (size_t i = 0; i < messages.size(); ++i) {
+      const std::pair lane(messages[i].peer, messages[i].sends);
+      if (arrived[i] || busy.contains(lane)) continue;
+      arrived[i] = advance(messages[i]);
+      if (!arrived[i]) busy.insert(lane);
+    }
+    if (busy.empty()) return;
+    std::this_thread::sleep_for(std::chrono::microseconds(100));
+  }
 }
 
 }  // namespace facet::gpusim

@@ -30,9 +30,22 @@ class Group {
   // Every rank's bytes, in rank order. It is a finding unless all ranks describe their call in the same words.
   std::vector<std::vector<uint8_t>> exchange(const std::string& call, std::span<const uint8_t> mine);
 
+  // One end of a send and its receive.
+  struct Message {
+    int peer = 0;
+    bool sends = false;
+    std::vector<uint8_t> bytes;  // Sized already, also to receive.
+    size_t done = 0;
+  };
+
+  // Moves the messages together, and those in one direction between two ranks in order. A send ends only once it is
+  // received. It is a finding if the two ends differ in size.
+  void trade(std::vector<Message>& messages);
+
  private:
   struct Mailbox;
 
+  bool advance(Message& message);
   void meet(const std::string& call);
 
   int rank_;

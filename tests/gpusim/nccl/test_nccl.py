@@ -23,6 +23,11 @@ def test_collectives_give_the_right_values(two_ranks):
     assert (result.returncode, result.stdout, result.stderr) == (0, "4 4 6 44\n", "")
 
 
+def test_a_group_sends_and_receives_at_once(two_ranks):
+    result = two_ranks("swap")
+    assert (result.returncode, result.stdout, result.stderr) == (0, "4 4 6 6\n", "")
+
+
 @pytest.mark.parametrize(
     ("mistake", "finding"),
     [
@@ -32,6 +37,8 @@ def test_collectives_give_the_right_values(two_ranks):
         ("missing", "rank 1 has destroyed its communicator"),
         ("overlap", "overlap"),
         ("uninitialised", "uninitialised memory by ncclReduceScatter"),
+        ("swap_count", "rank 1 sends 8 bytes, but rank 0 receives 4"),
+        ("swap_missing", "rank 0 waits in a send or receive"),
         ("same_device", "two ranks of one communicator"),
     ],
 )

@@ -1,10 +1,12 @@
 // Two processes use NCCL correctly, or make the mistake that the argument names. Rank 0 prints what it received.
 #include <cuda_runtime_api.h>
 #include <nccl.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include <array>
+#include <csignal>
 #include <cstdio>
 #include <string>
 
@@ -26,6 +28,12 @@ int run_rank(int rank, const ncclUniqueId& id, const std::string& mistake) {
   if (!errs("order")) ncclReduceScatter(vector, shard, 2, ncclFloat32, ncclSum, comm, nullptr);
   ncclAllGather(shard, vector, 2, errs("type") ? ncclInt32 : ncclFloat32, comm, nullptr);
   if (!errs("missing")) ncclAllReduce(vector, vector, errs("count") ? 2 : 1, ncclFloat32, ncclSum, comm, nullptr);
+  if (mistake.starts_with("swap")) {
+    ncclGroupStart();
+    ncclSend(vector + 2 * rank, errs("swap_count") ? 2 : 1, ncclFloat32, 1 - rank, comm, nullptr);
+    if (!errs("swap_missing")) ncclRecv(vector + 3, 1, ncclFloat32, 1 - rank, comm, nullptr);
+    ncclGroupEnd();
+  }
   cudaMemcpy(values.data(), vector, sizeof values, cudaMemcpyDeviceToHost);
   ncclCommDestroy(comm);
   cudaFree(memory);
@@ -40,6 +48,7 @@ int main(int argc, char** argv) {
   ncclUniqueId id{};
   ncclGetUniqueId(&id);
   const pid_t child = fork();
+  if (child == 0) prctl(PR_SET_PDEATHSIG, SIGKILL);  // As mpirun would end it, after a finding on rank 0 alone.
   const int code = run_rank(child == 0 ? 1 : 0, id, mistake);
   if (child > 0) waitpid(child, nullptr, 0);
   return code;
