@@ -28,6 +28,7 @@ void define_elementwise(Device& device, cudaStream_t stream);
 void define_head_norms(Device& device, cudaStream_t stream);
 void define_kda(Device& device, cudaStream_t stream);
 void define_linsimp(Device& device, cudaStream_t stream);
+void define_muon(Device& device, cudaStream_t stream);
 void define_optimizer(Device& device, cudaStream_t stream);
 void define_rms_norm(Device& device, cudaStream_t stream);
 void define_short_conv(Device& device, cudaStream_t stream);
@@ -43,6 +44,7 @@ inline void define_kernels(Device& device, cudaStream_t stream) {
            define_head_norms,
            define_kda,
            define_linsimp,
+           define_muon,
            define_optimizer,
            define_rms_norm,
            define_short_conv,

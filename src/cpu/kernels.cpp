@@ -11,6 +11,7 @@
 #include "facet/ops/decode.h"
 #include "facet/ops/norms.h"
 #include "facet/ops/streams.h"
+#include "ops/internal/muon.h"
 
 // Each target costs build time. These have vectors of a size known when compiling, which the register tiles need.
 #undef HWY_DISABLED_TARGETS
@@ -29,6 +30,7 @@ HWY_BEFORE_NAMESPACE();
 #include "cpu/kernels/matrix-inl.h"
 #include "cpu/kernels/product-inl.h"
 #include "cpu/kernels/dense-inl.h"
+#include "cpu/kernels/muon-inl.h"
 #include "cpu/kernels/few_rows-inl.h"
 #include "cpu/kernels/norms-inl.h"
 #include "cpu/kernels/streams-inl.h"
@@ -66,6 +68,7 @@ void define_each(Device& device, Team team, Kernels... kernels) {
 
 [[maybe_unused]] void define_kernels(Device& device, Team team) {
   define_each(device, team, zero, blend, sum, embed_forward, embed_backward, cross_entropy, adamw, few_rows_matmul);
+  define_each(device, team, muon_momentum, muon_normalize, muon_update);
   define_each(device, team, rms_norm_forward, rms_norm_backward, l2_norm_forward, l2_norm_backward, gated_norm_forward,
               gated_norm_backward);
   define_each(device, team, swiglu_forward, swiglu_backward, rope, short_conv_forward, short_conv_backward,

@@ -2,8 +2,11 @@
 
 #include <algorithm>
 
+#include "facet/core/error.h"
 #include "facet/dist/collectives.h"
 #include "facet/ops/dense.h"
+#include "ops/internal/muon.h"
+#include "train/muon.h"
 
 namespace facet {
 namespace {
@@ -22,14 +25,21 @@ Optimizer::Optimizer(Device& device, Arena& arena, const Parameters& parameters,
     const Tensor weights = shard_of(bucket.weights, place);
     const auto take = [&] { return arena.take(DType::kF32, 1, weights.cols); };
     const bool rounds = weights.dtype != DType::kF32;
+    const auto on_muon = [&](const Parameter* member) { return takes_muon(config, *member); };
+    const bool all_muon = !bucket.members.empty() && std::ranges::all_of(bucket.members, on_muon);
     shards_.push_back({.master = rounds ? take() : weights,
                        .first_moment = take(),
-                       .second_moment = take(),
+                       .second_moment = all_muon ? Tensor{} : take(),
                        .grad = shard_of(bucket.grads, place),
                        .rounded = rounds ? weights : Tensor{},
                        .segments = find_segments(shards_.size())});
   }
   bytes_ = arena.used() - start;
+  if (config.kind == "muon") orthogonalizer_ = std::make_shared<Orthogonalizer>(config, parameters, place);
+}
+
+bool Optimizer::has(Slot slot, const Parameter& parameter) const {
+  return parameter.trained() && (slot != Slot::kSecondMoment || !takes_muon(config_, parameter));
 }
 
 Range Optimizer::held_part(const Parameter& parameter) const {
@@ -44,11 +54,12 @@ std::vector<Optimizer::Segment> Optimizer::find_segments(size_t bucket) const {
     Range part = held_part(*member);
     if (part.count == 0) continue;
     part.first -= held_range(bucket).first;
+    const double scale = takes_muon(config_, *member) ? muon_scale(*member) : 0;
     if (!segments.empty() && segments.back().lr_multiplier == member->lr_multiplier &&
-        segments.back().decays == member->decays()) {
+        segments.back().decays == member->decays() && segments.back().muon_scale == scale) {
       segments.back().range.count = part.end() - segments.back().range.first;
     } else {
-      segments.push_back({part, member->lr_multiplier, member->decays()});
+      segments.push_back({part, member->lr_multiplier, member->decays(), scale});
     }
   }
   return segments;
@@ -59,7 +70,7 @@ void Optimizer::clear() {
   for (const Shard& shard : shards_) {
     if (shard.rounded) device_.run(ops::Zero{shard.master}, arena_);
     device_.run(ops::Zero{shard.first_moment}, arena_);
-    device_.run(ops::Zero{shard.second_moment}, arena_);
+    if (shard.second_moment) device_.run(ops::Zero{shard.second_moment}, arena_);
   }
 }
 
@@ -80,9 +91,42 @@ void Optimizer::add_gradient_squares(const Tensor& total) {
   for (const Shard& shard : shards_) device_.run(ops::Sum{.x = shard.grad, .total = total, .squares = true}, arena_);
 }
 
+void Optimizer::find_directions(int64_t step, const Tensor& stats, Collectives& collectives,
+                                const std::function<void()>& on_progress) {
+  if (!orthogonalizer_) return;
+  const DeviceRange range(device_, "muon");
+  for (const Shard& shard : shards_) {
+    for (const Segment& segment : shard.segments) {
+      if (segment.muon_scale == 0) continue;
+      device_.run(ops::MuonMomentum{.grad = slice(shard.grad, segment.range),
+                                    .m = slice(shard.first_moment, segment.range),
+                                    .stats = stats,
+                                    .momentum = kMuonMomentum,
+                                    .clip = config_.clip},
+                  arena_);
+    }
+  }
+  orthogonalizer_->run(device_, arena_, collectives, on_progress);
+  directions_step_ = step;
+}
+
 void Optimizer::update(size_t bucket, int64_t step, double lr, const Tensor& stats) {
+  if (orthogonalizer_ && directions_step_ != step) {
+    throw Error("with Muon, call Optimizer::find_directions for step {} before Optimizer::update", step);
+  }
   const Shard& shard = shards_[bucket];
-  for (const auto& [range, lr_multiplier, decays] : shard.segments) {
+  for (const auto& [range, lr_multiplier, decays, scale] : shard.segments) {
+    if (scale != 0) {
+      device_.run(ops::MuonUpdate{.master = slice(shard.master, range),
+                                  .direction = slice(shard.grad, range),
+                                  .rounded = slice(shard.rounded, range),
+                                  .stats = stats,
+                                  .lr = lr * lr_multiplier,
+                                  .scale = scale,
+                                  .weight_decay = config_.weight_decay},
+                  arena_);
+      continue;
+    }
     device_.run(ops::AdamW{.master = slice(shard.master, range),
                            .grad = slice(shard.grad, range),
                            .m = slice(shard.first_moment, range),

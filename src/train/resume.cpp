@@ -97,6 +97,12 @@ Schedule continued_schedule(const Checkpoint& checkpoint, const Continuation& wa
   if (next.steps != old.steps) changes["train.steps"] = {std::to_string(old.steps), std::to_string(next.steps)};
   if (changes.empty()) return next;
 
+  if (changes.contains("optimizer.kind")) {
+    refuse_changes(checkpoint, changes,
+                   fmt::format("One optimizer cannot use the other's state. Undo the changes to resume, or start from "
+                               "these weights with --set train.init_from={} and a new --out.",
+                               shell_quote(checkpoint.weights_file().string())));
+  }
   if (!only_the_end) refuse_changes(checkpoint, changes, "Undo them to resume, or give a new --out to start afresh.");
   if (step > old.last_stable_step()) {
     refuse_changes(

@@ -20,10 +20,13 @@ std::string stored_name(Slot slot, const Parameter& parameter) {
 void save_slots(Stepper& stepper, const std::vector<Slot>& slots, const std::vector<const Parameter*>& fixed,
                 const std::filesystem::path& path, Ranks& ranks) {
   const auto& buckets = stepper.parameters().buckets();
+  const Optimizer& optimizer = stepper.optimizer();
   std::vector<SafetensorsWriter::Entry> entries;
   for (const Slot slot : slots) {
     for (const Bucket& bucket : buckets) {
-      for (const Parameter* member : bucket.members) entries.push_back({stored_name(slot, *member), member->shape});
+      for (const Parameter* member : bucket.members) {
+        if (optimizer.has(slot, *member)) entries.push_back({stored_name(slot, *member), member->shape});
+      }
     }
   }
   for (const Parameter* parameter : fixed) entries.push_back({parameter->name, parameter->shape});
@@ -33,13 +36,15 @@ void save_slots(Stepper& stepper, const std::vector<Slot>& slots, const std::vec
   std::vector<float> buffer(largest_bucket(stepper.parameters()));
   for (const Slot slot : slots) {
     for (size_t bucket = 0; bucket < buckets.size(); ++bucket) {
+      if (!optimizer.shard(slot, bucket)) continue;
       ranks.beat("writing a checkpoint");
       const std::span whole = std::span(buffer).first(buckets[bucket].weights.cols);
-      stepper.device().download(stepper.optimizer().shard(slot, bucket),
+      stepper.device().download(optimizer.shard(slot, bucket),
                                 whole.data() + ranks.place().share_of(std::ssize(whole)).first);
       ranks.gather(whole);
       if (!writer) continue;
       for (const Parameter* member : buckets[bucket].members) {
+        if (!optimizer.has(slot, *member)) continue;
         const std::span values = whole.subspan(member->offset, member->size());
         if (!std::ranges::all_of(values, [](float value) { return std::isfinite(value); })) {
           throw Error("{} is non-finite, so no checkpoint was written and the earlier ones stay; lower optimizer.lr",
@@ -84,7 +89,7 @@ void restore_state(Stepper& stepper, const Checkpoint& checkpoint, Ranks& ranks)
   for (const Slot slot : {Slot::kFirstMoment, Slot::kSecondMoment}) {
     for (const Parameter& parameter : stepper.parameters().all()) {
       ranks.beat("reading a checkpoint");
-      if (!parameter.trained() || !stepper.optimizer().holds(parameter)) continue;
+      if (!stepper.optimizer().has(slot, parameter) || !stepper.optimizer().holds(parameter)) continue;
       stepper.optimizer().set(slot, parameter, moments.floats(stored_name(slot, parameter), parameter.shape));
     }
   }

@@ -140,6 +140,7 @@ void Stepper::issue(int64_t step, double lr, const StepHooks& hooks) {
   collectives_.all_reduce(stats_);
   collectives_.join();
 
+  optimizer_.find_directions(step, stats_, collectives_, hooks.on_progress);
   const auto& buckets = parameters().buckets();
   for (size_t bucket = 0; bucket < buckets.size(); ++bucket) {
     optimizer_.update(bucket, step, lr, stats_);

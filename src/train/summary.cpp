@@ -11,6 +11,7 @@
 #include "facet/plan/flops.h"
 #include "facet/train/train.h"
 #include "train/internal/stopwatch.h"
+#include "train/muon.h"
 
 namespace facet {
 namespace {
@@ -23,6 +24,12 @@ std::string describe_layout(const ModelConfig& model) {
   for (const auto& [kind, count] : counts) parts.push_back(fmt::format("{} {}", count, kind));
   return fmt::format("{} layers ({}) in the order {}", model.n_layers, fmt::join(parts, ", "),
                      fmt::join(model.layout, " "));
+}
+
+std::string describe_optimizer(const MuonWork& muon, int ranks) {
+  if (muon.items.empty()) return "AdamW";
+  return fmt::format("Muon on {} matrices, at {:.3g} FLOPs a step{} beside the model's; AdamW on the rest",
+                     muon.items.size(), muon.busiest_flops, ranks > 1 ? " on the busiest rank" : "");
 }
 
 // FLOP/s of a product like the SwiGLU's, cut down to take a few hundredths of a second.
@@ -50,7 +57,7 @@ double measure_product_rate(const RunSummary& run) {
   return 2.0 * static_cast<double>(rows * depth * cols) / best;
 }
 
-std::string estimate_cpu_time(const RunSummary& run, double flops_per_token) {
+std::string estimate_cpu_time(const RunSummary& run, double flops_per_token, double optimizer_flops) {
   const TrainConfig& train = run.config.train;
   const int64_t steps = run.schedule.steps - run.steps_done;
   const int64_t validations = train.val_every > 0 ? ceil_div(steps, train.val_every) : 1;
@@ -58,7 +65,8 @@ std::string estimate_cpu_time(const RunSummary& run, double flops_per_token) {
   // A forward pass is a third of a training pass.
   const double seconds_per_token = flops_per_token / (rate * run.ranks);
   const double step_seconds =
-      seconds_per_token * static_cast<double>(train.batch_tokens) * (run.plan.execution.recompute ? 4.0 / 3 : 1);
+      seconds_per_token * static_cast<double>(train.batch_tokens) * (run.plan.execution.recompute ? 4.0 / 3 : 1) +
+      optimizer_flops / rate;
   const double seconds = static_cast<double>(steps) * step_seconds + seconds_per_token / 3 *
                                                                          static_cast<double>(validations) *
                                                                          static_cast<double>(run.validation_tokens);
@@ -79,6 +87,7 @@ std::string summarize(const RunSummary& run) {
   const double executed = flops_per_token(run.model, train.context, FlopConvention::kExecuted);
   const int64_t tokens = run.schedule.steps * train.batch_tokens;
   const int64_t sequences = train.batch_tokens / train.context;
+  const MuonWork muon = divide_muon_work(run.config.optimizer, parameters, run.ranks);
 
   std::vector<std::vector<std::string>> rows;
   const auto row = [&](const char* label, const std::string& text) { rows.push_back({label, text}); };
@@ -95,6 +104,7 @@ std::string summarize(const RunSummary& run) {
       fmt::format("{} of {} tokens, {} tokens in all; {} warm up and {} decay", with_commas(run.schedule.steps),
                   with_commas(train.batch_tokens), human_count(static_cast<double>(tokens)),
                   with_commas(run.schedule.warmup_steps), with_commas(run.schedule.decay_steps)));
+  row("update", describe_optimizer(muon, run.ranks));
   row("device", fmt::format("{}{}, {}", run.ranks > 1 ? fmt::format("{} ranks, each ", run.ranks) : "",
                             run.device.info().name, name_of(plan.execution.dtype)));
   row("batch", fmt::format("{} x {} tokens; micro_batch {}, recompute {}", sequences, train.context,
@@ -104,7 +114,7 @@ std::string summarize(const RunSummary& run) {
   row("", fmt::format("weights {}, gradients {}, optimizer {}, activations {}, reserved {}", human_bytes(plan.weights),
                       human_bytes(plan.gradients), human_bytes(plan.optimizer), human_bytes(plan.activations),
                       human_bytes(plan.reserved)));
-  if (run.device.info().kind != "cuda") row("time", estimate_cpu_time(run, executed));
+  if (run.device.info().kind != "cuda") row("time", estimate_cpu_time(run, executed, muon.busiest_flops));
   return format_table(rows, 2);
 }
 

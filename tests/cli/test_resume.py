@@ -1,6 +1,7 @@
 """Stopping, resuming, extending and branching."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -53,6 +54,15 @@ def test_changes_are_refused_with_their_keys(lab):
     assert run.files == before
 
 
+@pytest.mark.parametrize(("old", "new"), [("adamw", "muon"), ("muon", "adamw")])
+def test_another_optimizer_is_refused_with_a_way_on(lab, old, new):
+    run = lab.train("run", {"optimizer.kind": old}, "--stop-after", 4)
+    message = lab.refusal("run", {"optimizer.kind": new})
+    assert f'optimizer.kind: was "{old}", now "{new}"' in message
+    advice = re.search(r"--set (\S+) and a new --out", message)[1]
+    assert lab.train("other", {"optimizer.kind": new}, "--set", advice).column("loss")[0] < run.column("loss")[0]
+
+
 def test_data_may_move_and_housekeeping_may_change(lab):
     whole = lab.train("whole")
     lab.train("run", None, "--stop-after", 4)
@@ -92,8 +102,9 @@ def test_a_decay_branches_from_a_stable_checkpoint(lab):
     assert lab.train("branch", ending, *source).bits == lab.train("planned", ending | {"schedule.warmup": 4}).bits
 
 
-def test_the_sample_of_format_1_resumes(lab, root):
-    shutil.copytree(root / "tests/formats/run_v1", lab.folder / "run")
+@pytest.mark.parametrize("sample", ["run_v1", "run_v1_muon"])
+def test_the_samples_of_format_1_resume(lab, root, sample):
+    shutil.copytree(root / "tests/formats" / sample, lab.folder / "run")
     run = Run(lab.folder / "run")
     first_lines = run.metrics
     write_shard(lab.folder / "sample.bin", [i * i % 7 for i in range(64)])

@@ -59,7 +59,7 @@ TEST_CASE("auto takes the fastest choice that the memory allows") {
 }
 
 TEST_CASE("a step that is not finite, or is given up, changes nothing") {
-  const Config config = small_config();
+  const Config config = small_config({GENERATE("optimizer.kind=adamw", "optimizer.kind=muon")});
   const auto device = open_device({.kind = "cpu"});
   Model model(config.model);
   const StepSetup setup{*device, model, config, {GENERATE(DType::kF32, DType::kBF16), 3}};
@@ -71,9 +71,14 @@ TEST_CASE("a step that is not finite, or is given up, changes nothing") {
     for (size_t i = 0; i < inputs.size(); ++i) inputs[i] = targets[i] = static_cast<int32_t>(i % 50);
   });
   const auto state = [&] {
-    std::vector<std::vector<float>> values{download_floats(*device, model.parameters().buckets()[1].weights)};
-    for (const Slot slot : {Slot::kMaster, Slot::kFirstMoment, Slot::kSecondMoment}) {
-      values.push_back(download_floats(*device, stepper.optimizer().shard(slot, 1)));
+    std::vector<std::vector<float>> values;
+    for (const size_t bucket : {1, 2}) {  // The embedding, and the first block.
+      values.push_back(download_floats(*device, model.parameters().buckets()[bucket].weights));
+      for (const Slot slot : {Slot::kMaster, Slot::kFirstMoment, Slot::kSecondMoment}) {
+        if (const Tensor& shard = stepper.optimizer().shard(slot, bucket)) {
+          values.push_back(download_floats(*device, shard));
+        }
+      }
     }
     return values;
   };

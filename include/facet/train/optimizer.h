@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+#include <memory>
 #include <span>
 #include <vector>
 
@@ -10,10 +12,13 @@
 
 namespace facet {
 
-// The three fp32 vectors that the optimizer keeps for each trained element.
+class Orthogonalizer;
+
+// The fp32 vectors that the optimizer keeps for each trained element. Muon's momentum is the first moment, and it
+// has no second.
 enum class Slot { kMaster, kFirstMoment, kSecondMoment };
 
-// AdamW on one rank's shard of every bucket (ZeRO-1).
+// AdamW, or Muon with AdamW, on one rank's shard of every bucket (ZeRO-1).
 class Optimizer {
  public:
   // `parameters` must be bound with one shard for each rank. The state is taken from `arena`, uninitialised.
@@ -27,6 +32,7 @@ class Optimizer {
   bool holds(const Parameter& parameter) const { return held_part(parameter).count > 0; }
   void set(Slot slot, const Parameter& parameter, std::span<const float> values);
 
+  // Absent if no parameter of the bucket has that slot.
   const Tensor& shard(Slot slot, size_t bucket) const;
 
   // total += the sum of the squares of this rank's shards of the gradients.
@@ -38,12 +44,20 @@ class Optimizer {
   // What the state adds to the weights and gradients on this rank.
   int64_t bytes() const { return bytes_; }
 
+  bool has(Slot slot, const Parameter& parameter) const;
+
+  // Replaces the reduced gradients of Muon's matrices with the directions of their updates. Every rank calls it once
+  // before a step's calls of update(). With AdamW it does nothing.
+  void find_directions(int64_t step, const Tensor& stats, Collectives& collectives,
+                       const std::function<void()>& on_progress = {});
+
  private:
   // Neighbouring elements of a shard that share their settings, and so one op.
   struct Segment {
     Range range;
     double lr_multiplier = 1;
     bool decays = false;
+    double muon_scale = 0;  // 0 for AdamW.
   };
   struct Shard {
     Tensor master, first_moment, second_moment, grad;
@@ -63,6 +77,8 @@ class Optimizer {
   Place place_;
   std::vector<Shard> shards_;
   int64_t bytes_ = 0;
+  std::shared_ptr<const Orthogonalizer> orthogonalizer_;  // Only with Muon.
+  int64_t directions_step_ = 0;
 };
 
 }  // namespace facet

@@ -32,7 +32,7 @@ struct StepHooks {
   // Asked before each micro-batch, with the share of this rank's work that is done. On false the step is given up:
   // no rank changes its weights, and every rank reads a loss of NaN.
   std::function<bool(double done)> proceed;
-  std::function<void()> on_progress;  // Called several times in each backward pass.
+  std::function<void()> on_progress;  // Called several times in each backward pass, and in Muon's update.
 };
 
 struct StepStats {

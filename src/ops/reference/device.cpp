@@ -7,6 +7,7 @@ std::unique_ptr<Device> make_reference_device() {
   auto device = std::make_unique<HostDevice>(
       DeviceInfo{.kind = "reference", .name = "the plain reference", .memory_bytes = host_memory_bytes()});
   reference::define_dense(*device);
+  reference::define_muon(*device);
   reference::define_norms(*device);
   reference::define_streams(*device);
   reference::define_attention(*device);

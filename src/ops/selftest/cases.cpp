@@ -43,6 +43,7 @@ std::vector<OpCase> all_op_cases() {
     add_light_cases({cases, {dtype, RowLayout::kAligned, {2, 2}, 1, 326, 4}});
     add_light_cases({cases, {dtype, RowLayout::kAligned, {1, 1}, 3, 6, 1}});
     add_vocabulary_and_optimizer_cases(paper);
+    add_muon_cases(paper);
     add_mixer_cases(cases, dtype);
     add_decode_cases({cases, {dtype, RowLayout::kAligned, {1, 1}, 2, 64}});
     add_decode_cases({cases, {dtype, RowLayout::kMisaligned, {1, 3}, 2, 38}});

@@ -35,6 +35,7 @@ void add_stream_cases(const Round& round);
 
 // The cases that need only one round in each precision.
 void add_vocabulary_and_optimizer_cases(const Round& round);
+void add_muon_cases(const Round& round);
 
 void add_decode_cases(const Round& round);
 
