@@ -1,59 +1,16 @@
-#include "train/internal/resume.h"
+#include "train/resume.h"
 
 #include <algorithm>
-#include <nlohmann/json.hpp>
-#include <set>
 
+#include "config/internal/differences.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 
 namespace facet {
 namespace {
 
-using KeyValues = std::map<std::string, std::string>;
-
-void flatten_config(const nlohmann::json& value, const std::string& key, KeyValues& leaves) {
-  if (!value.is_object()) {
-    leaves[key] = value.dump();
-    return;
-  }
-  for (auto item = value.begin(); item != value.end(); ++item) {
-    flatten_config(*item, key.empty() ? item.key() : key + "." + item.key(), leaves);
-  }
-}
-
-Changes changes_between(KeyValues before, KeyValues after) {
-  for (const auto& entry : before) after.try_emplace(entry.first, "absent");
-  Changes changes;
-  for (const auto& [key, value] : after) {
-    const std::string& old = before.try_emplace(key, "absent").first->second;
-    if (old != value) changes[key] = {old, value};
-  }
-  return changes;
-}
-
-// What a resume may change. Data is compared by its content, so that it can move, and the length in steps.
-bool free_to_change(const std::string& key) {
-  static const std::set<std::string> kFree{"name",
-                                           "data.train",
-                                           "data.val",
-                                           "data.tokenizer",
-                                           "data.format",
-                                           "train.steps",
-                                           "train.tokens",
-                                           "train.device",
-                                           "train.precision",
-                                           "train.micro_batch",
-                                           "train.recompute",
-                                           "train.val_every",
-                                           "train.val_tokens",
-                                           "train.checkpoint_every",
-                                           "train.keep_checkpoints"};
-  return kFree.contains(key);
-}
-
-bool shapes_decay(const std::string& key) {
-  return key == "schedule.decay" || key == "schedule.shape" || key == "schedule.final_ratio";
+bool leaves_earlier_steps_valid(Effect effect) {
+  return effect != Effect::kSeed && effect != Effect::kEnding && effect != Effect::kResult;
 }
 
 [[noreturn]] void refuse_changes(const Checkpoint& checkpoint, const Changes& changes, const std::string& advice) {
@@ -64,14 +21,6 @@ bool shapes_decay(const std::string& key) {
 }
 
 }  // namespace
-
-Changes config_differences(const std::string& first, const std::string& second) {
-  KeyValues before;
-  KeyValues after;
-  flatten_config(nlohmann::json::parse(first), "", before);
-  flatten_config(nlohmann::json::parse(second), "", after);
-  return changes_between(before, after);
-}
 
 std::string config_with_choices(const Config& config, const Execution& execution) {
   return parse_config(config.resolved, config.name,
@@ -87,14 +36,12 @@ Schedule continued_schedule(const Checkpoint& checkpoint, const Continuation& wa
   Schedule next = Schedule::from(wanted.config);
   next.warmup_steps = old.warmup_steps;
 
-  Changes changes = config_differences(checkpoint.load_config().resolved, wanted.config.resolved);
-  std::erase_if(changes, [](const auto& change) { return free_to_change(change.first); });
-  for (const auto& [key, change] : changes_between(checkpoint.info.fingerprints, wanted.fingerprints)) {
-    changes[key] = {"content " + change.before, change.after};
-  }
-  const bool only_the_end = std::ranges::all_of(changes, [](const auto& change) { return shapes_decay(change.first); });
-  const bool extends = changes.empty() && next.steps > old.steps;
-  if (next.steps != old.steps) changes["train.steps"] = {std::to_string(old.steps), std::to_string(next.steps)};
+  Changes changes =
+      differences({checkpoint.load_config(), &checkpoint.info.fingerprints}, {wanted.config, &wanted.fingerprints});
+  std::erase_if(changes, [](const auto& change) { return leaves_earlier_steps_valid(effect_of(change.first)); });
+  const bool only_the_end =
+      std::ranges::all_of(changes, [](const auto& change) { return effect_of(change.first) == Effect::kEnding; });
+  const bool extends = changes.size() == 1 && next.steps > old.steps;
   if (changes.empty()) return next;
 
   if (changes.contains("optimizer.kind")) {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "config/internal/differences.h"
 #include "data/internal/document_token.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
@@ -9,8 +10,8 @@
 #include "facet/plan/flops.h"
 #include "train/engine.h"
 #include "train/gpu_check.h"
-#include "train/internal/resume.h"
 #include "train/loop.h"
+#include "train/resume.h"
 #include "train/state.h"
 #include "train/stop.h"
 #include "train/summary.h"
@@ -25,7 +26,7 @@ void require_same_config(const Config& config, const TrainOptions& options, Rank
   const std::string leaders_config = ranks.from_leader(config.resolved);
   ranks.together([&] {
     std::string list;
-    for (const auto& [key, change] : config_differences(leaders_config, config.resolved)) {
+    for (const auto& [key, change] : spelled_differences(leaders_config, config.resolved)) {
       list += fmt::format("\n  {}: rank 0 has {}, and this rank {}", key, change.before, change.after);
     }
     if (flags != leaders_flags) list += "\n  --out, --branch-from or --stop-after";

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from study_lab import cells, make_run, read_csv
+from training_lab import learnable_tokens, write_shard
 
 BROWSER = shutil.which("chromium-headless-shell") or shutil.which("chromium")
 NAMES = [
@@ -111,6 +112,32 @@ def test_unlike_and_unfinished_runs_are_not_averaged(trainer, tmp_path):
     assert "differ in model.vocab_size" in summary
     assert "tokens equal and parameters equal" in summary
     assert "not a comparison at equal FLOPs" in summary
+
+
+def test_runs_are_grouped_by_what_they_computed(lab):
+    lab.train("runs/a")
+    shutil.copy(lab.folder / "val_0.bin", lab.folder / "moved.bin")
+    lab.train("runs/b", {"train.seed": 1, "data.val": "moved.bin", "model.attention.heads": 3})
+    assert "differ" not in report(lab.trainer, lab.folder).stdout
+    assert cells(lab.folder / "report.csv", "results", "Val. loss")["lab"]["seeds"] == "2"
+
+    write_shard(lab.folder / "val_0.bin", learnable_tokens(200, 9))
+    lab.train("runs/c", {"train.seed": 2})
+    assert "differ in data.val," in report(lab.trainer, lab.folder).stdout
+    assert list(cells(lab.folder / "report.csv", "results", "Val. loss")) == ["lab (runs/a)", "lab (runs/c)"]
+
+
+def test_a_released_run_and_a_new_one_are_one_layout(lab, root):
+    shutil.copytree(root / "tests/formats/run_v1", lab.folder / "runs/old")
+    write_shard(lab.folder / "sample.bin", [i * i % 7 for i in range(64)])
+    shutil.copytree(lab.folder / "runs/old", lab.folder / "resumed")
+    lab.trainer("--config=runs/old/config.json", "--out=resumed", cwd=lab.folder)
+    shutil.copy(lab.folder / "resumed/metrics.jsonl", lab.folder / "runs/old")
+    lab.trainer("--config=runs/old/config.json", "--set=train.seed=1", "--out=runs/new", cwd=lab.folder)
+    result = report(lab.trainer, lab.folder)
+    assert "differ" not in result.stdout
+    assert "warning" not in result.stderr
+    assert cells(lab.folder / "report.csv", "results", "Val. loss")["sample"]["seeds"] == "2"
 
 
 def test_a_run_without_a_step_is_reported(trainer, tmp_path):

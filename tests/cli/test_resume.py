@@ -74,6 +74,13 @@ def test_data_may_move_and_housekeeping_may_change(lab):
     assert run.checkpoints == [10]
 
 
+def test_keys_that_no_layer_reads_may_change(lab):
+    lab.train("run", None, "--stop-after", 4)
+    unused = {"model.attention.heads": 3, "model.gated_deltanet.heads": 1, "data.document_token": 5}
+    renamed = {"model.layout": ["first", "linsimp"], "model.variants.first": {"kind": "kda"}}
+    assert lab.train("run", unused | renamed).bits == lab.train("whole").bits
+
+
 def test_a_stable_run_extends_with_its_first_warm_up(lab):
     lab.train("run", None, "--stop-after", 7)
     lab.train("run", {"train.steps": 20}, "--stop-after", 12)

@@ -4,8 +4,6 @@
 
 #include <algorithm>
 
-#include "train/internal/resume.h"
-
 namespace facet {
 namespace {
 
@@ -35,11 +33,6 @@ void caution_budgets(Comparison& comparison) {
   }
 }
 
-bool changes_the_loss_measured(const std::string& key) {
-  return (key.starts_with("data.") && key != "data.shuffle") || key == "train.context" || key == "train.val_tokens" ||
-         key == "model.vocab_size";
-}
-
 void caution_runs(Comparison& comparison) {
   std::set<std::string> keys;
   std::vector<std::string> unfinished;
@@ -47,7 +40,7 @@ void caution_runs(Comparison& comparison) {
   std::set<std::tuple<int64_t, std::optional<int64_t>, std::string>> scorings;
   for (const Layout& layout : comparison.layouts) {
     for (const RunRecord& run : layout.runs) {
-      std::ranges::copy_if(substantial_differences(comparison.layouts[comparison.reference].config(), run.config),
+      std::ranges::copy_if(substantial_differences(comparison.layouts[comparison.reference].runs.front(), run),
                            std::inserter(keys, keys.end()), changes_the_loss_measured);
       const std::string name = fmt::format("{} with seed {}", layout.name, run.config.train.seed);
       if (!run.finished()) {
@@ -71,15 +64,12 @@ void caution_runs(Comparison& comparison) {
 
 }  // namespace
 
-std::set<std::string> substantial_differences(const Config& a, const Config& b) {
-  static const std::set<std::string> kIncidental{
-      "train.seed",   "train.device",           "train.micro_batch",      "train.recompute", "train.val_every",
-      "train.tokens", "train.checkpoint_every", "train.keep_checkpoints", "train.steps"};
+std::set<std::string> substantial_differences(const RunRecord& a, const RunRecord& b) {
   std::set<std::string> keys;
-  for (const auto& [key, change] : config_differences(a.resolved, b.resolved)) {
-    if (!kIncidental.contains(key)) keys.insert(key);
+  for (const auto& [key, change] : differences(a.compared(), b.compared())) {
+    const Effect effect = effect_of(key);
+    if (effect != Effect::kSeed && effect != Effect::kExecution && effect != Effect::kHousekeeping) keys.insert(key);
   }
-  if (a.train.steps != b.train.steps) keys.insert("train.steps");
   return keys;
 }
 

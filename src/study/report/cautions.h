@@ -7,7 +7,7 @@
 namespace facet {
 
 // The keys at which two runs differ, apart from the seed and the keys that only say how a run was executed.
-std::set<std::string> substantial_differences(const Config& a, const Config& b);
+std::set<std::string> substantial_differences(const RunRecord& a, const RunRecord& b);
 
 // Adds a sentence for each way in which the comparison is unfair or incomplete.
 void add_cautions(Comparison& comparison);

@@ -4,6 +4,7 @@
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/core/text.h"
+#include "facet/train/checkpoint.h"
 #include "study/index.h"
 #include "study/report/runs.h"
 
@@ -62,12 +63,24 @@ void read_metrics(const std::filesystem::path& path, RunRecord& run) {
   }
 }
 
+// A report needs no checkpoint, so one that cannot be read is no error.
+std::optional<Fingerprints> fingerprints_in(const std::filesystem::path& folder) try {
+  const std::vector<std::filesystem::path> checkpoints = list_checkpoints(folder);
+  if (checkpoints.empty()) return std::nullopt;
+  return open_checkpoint(checkpoints.front(), Verify::kNothing).info.fingerprints;
+} catch (const InputError&) {
+  return std::nullopt;
+} catch (const std::filesystem::filesystem_error&) {
+  return std::nullopt;
+}
+
 }  // namespace
 
 RunRecord read_run(const std::filesystem::path& folder) {
   const std::filesystem::path config = folder / "config.json";
   RunRecord run{folder, parse_config(read_text_file(config, kMaxConfigBytes), config.string(), {}, mixer_kinds())};
   read_metrics(folder / "metrics.jsonl", run);
+  run.data = fingerprints_in(folder);
   if (run.finished()) run.scores = scores_in(folder);
   if (run.scores && run.scores->settings.step != run.step) {
     log_warning("{} is of step {}, not {}, and is left out", (folder / kScoresName).string(), run.scores->settings.step,

@@ -78,7 +78,7 @@ void add_to_layout(const FoundRun& found, Comparison& comparison) {
   const auto same_seed = [&](const RunRecord& other) { return other.config.train.seed == run.config.train.seed; };
   for (Layout& layout : comparison.layouts) {
     const bool alike =
-        std::ranges::any_of(layout.runs, in_arm) || substantial_differences(layout.config(), run.config).empty();
+        std::ranges::any_of(layout.runs, in_arm) || substantial_differences(layout.runs.front(), run).empty();
     if (alike && std::ranges::none_of(layout.runs, same_seed)) {
       layout.runs.push_back(std::move(run));
       return;

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "config/internal/differences.h"
 #include "facet/infer/scores.h"
 #include "facet/plan/budget.h"
 #include "facet/study/report.h"
@@ -28,8 +29,10 @@ struct RunRecord {
   std::vector<LossPoint> validation;
   std::optional<double> final_loss;  // The validation loss of the schedule's last step.
   std::optional<Scores> scores;      // Of that step.
+  std::optional<Fingerprints> data;  // From its newest checkpoint, if it still has one.
 
   bool finished() const { return step == config.train.steps; }
+  ComparedRun compared() const { return {config, data ? &*data : nullptr}; }
 };
 
 // Throws InputError.

@@ -7,15 +7,6 @@
 
 namespace facet {
 
-struct Change {
-  std::string before;
-  std::string after;
-};
-using Changes = std::map<std::string, Change>;
-
-// The keys at which two resolved configs differ.
-Changes config_differences(const std::string& first, const std::string& second);
-
 // A resolved config with `micro_batch` and `recompute` as they were chosen.
 std::string config_with_choices(const Config& config, const Execution& execution);
 
