@@ -7,10 +7,14 @@
 #include <cstring>
 #include <limits>
 #include <numbers>
+#include <numeric>
 
+#include "cpu/internal/flops.h"
+#include "cpu/kda_chunks.h"
 #include "facet/ops/decode.h"
 #include "facet/ops/norms.h"
 #include "facet/ops/streams.h"
+#include "ops/internal/documents.h"
 #include "ops/internal/muon.h"
 
 // Each target costs build time. These have vectors of a size known when compiling, which the register tiles need.
@@ -41,7 +45,9 @@ HWY_BEFORE_NAMESPACE();
 #include "cpu/kernels/winsimp-inl.h"
 #include "cpu/kernels/linsimp_forward-inl.h"
 #include "cpu/kernels/linsimp_backward-inl.h"
+#include "cpu/kernels/kda_chunk-inl.h"
 #include "cpu/kernels/kda_forward-inl.h"
+#include "cpu/kernels/kda_gradients-inl.h"
 #include "cpu/kernels/kda_backward-inl.h"
 #include "cpu/kernels/decode-inl.h"
 // clang-format on
@@ -66,13 +72,25 @@ void define_each(Device& device, Team team, Kernels... kernels) {
   (define(device, team, kernels), ...);
 }
 
+void declare_needs(Device& device) {
+  using enum ops::Needs;
+  device.honour<ops::GatedNormForward, ops::GatedNormBackward, ops::SwigluForward, ops::SwigluBackward>(kActivation);
+  device.honour<ops::ShortConvForward, ops::ShortConvBackward>(kDocuments | kActivation);
+  device.honour<ops::FindDocuments>(kDocuments);
+  device.honour<ops::Rope>(kDocuments | kPartialRope);
+  device.honour<ops::AttentionForward, ops::AttentionBackward, ops::KdaForward, ops::KdaBackward, ops::LinSimpForward,
+                ops::LinSimpBackward, ops::WinSimpForward, ops::WinSimpBackward>(kDocuments);
+  device.honour<ops::AttentionForward, ops::AttentionBackward, ops::AttentionDecode>(kKeyHeads | kWindow);
+  device.honour<ops::KdaForward, ops::KdaBackward, ops::KdaDecode>(kKeyHeads | kValueDim | kHeadDecay);
+}
+
 [[maybe_unused]] void define_kernels(Device& device, Team team) {
   define_each(device, team, zero, blend, sum, embed_forward, embed_backward, cross_entropy, adamw, few_rows_matmul);
   define_each(device, team, muon_momentum, muon_normalize, muon_update);
   define_each(device, team, rms_norm_forward, rms_norm_backward, l2_norm_forward, l2_norm_backward, gated_norm_forward,
               gated_norm_backward);
   define_each(device, team, swiglu_forward, swiglu_backward, rope, short_conv_forward, short_conv_backward,
-              kda_gates_forward, kda_gates_backward);
+              kda_gates_forward, kda_gates_backward, find_documents);
   define_each(device, team, attention_forward, attention_backward, winsimp_forward, winsimp_backward, linsimp_forward,
               linsimp_backward, kda_forward, kda_backward);
   define_each(device, team, attention_decode, winsimp_decode, linsimp_decode, kda_decode);
@@ -80,6 +98,8 @@ void define_each(Device& device, Team team, Kernels... kernels) {
   device.define_saved_bytes<ops::WinSimpForward>(winsimp_saved_bytes);
   device.define_saved_bytes<ops::LinSimpForward>(normaliser_bytes<ops::LinSimpForward>);
   device.define_saved_bytes<ops::KdaForward>(kda_saved_bytes);
+  define_flops(device);
+  declare_needs(device);
 }
 
 }  // namespace

@@ -9,7 +9,9 @@
 #include "cpu/matmul.h"
 #include "facet/core/error.h"
 #include "facet/cpu/device.h"
+#include "facet/ops/mixers.h"
 #include "facet/ops/selftest.h"
+#include "facet/ops/streams.h"
 #include "facet/ops/trial.h"
 #include "support/catch.h"
 
@@ -34,19 +36,52 @@ void check_cases(const std::vector<OpCase>& cases, Device& device) {
   for (const OpCase& op_case : cases) {
     const OpResult result = check_op_case(op_case, device);
     INFO(result.name << ": " << result.worst_output << " is off by " << result.error);
+    CHECK(!result.refused);
     CHECK(result.passed());
   }
 }
 
 // Long enough for several tiles, segments and spans, each with a remainder.
+std::vector<MixerCase> long_mixer_shapes() {
+  constexpr MixerInputs kLong = MixerInputs::kLongMemory;
+  return {
+      {"attention", DType::kF32, {2, 587}, 3, 12},
+      {.kind = "attention", .sequences = {2, 587}, .heads = 4, .head_dim = 12, .key_heads = 2, .attention_window = 150},
+      {"kda", DType::kF32, {1, 531}, 1, 72},
+      {"kda", DType::kF32, {2, 150}, 3, 40},
+      {.kind = "kda",
+       .sequences = {2, 150},
+       .heads = 4,
+       .head_dim = 20,
+       .inputs = kLong,
+       .key_heads = 2,
+       .value_dim = 70},
+      {.kind = "kda", .sequences = {1, 531}, .head_dim = 72, .inputs = kLong, .value_dim = 40, .head_decay = true},
+      {.kind = "kda",
+       .sequences = {2, 150},
+       .heads = 4,
+       .head_dim = 20,
+       .inputs = kLong,
+       .key_heads = 2,
+       .value_dim = 70,
+       .head_decay = true},
+      {"linsimp", DType::kF32, {2, 203}, 2, 16, 20, 70},
+      {"linsimp", DType::kF32, {1, 600}, 1, 4, 5, 600},
+      {"winsimp", DType::kF32, {2, 290}, 2, 8, 0, 7, 140},
+      {"winsimp", DType::kF32, {1, 270}, 1, 4, 0, 270, 3}};
+}
+
+// Each shape alone, and with documents that start at and around the ends of segments and spans, or outlast them.
 std::vector<OpCase> long_mixer_cases() {
-  return {mixer_case({"attention", DType::kF32, {2, 587}, 3, 12}),
-          mixer_case({"kda", DType::kF32, {1, 531}, 1, 72}),
-          mixer_case({"kda", DType::kF32, {2, 150}, 3, 40}),
-          mixer_case({"linsimp", DType::kF32, {2, 203}, 2, 16, 20, 70}),
-          mixer_case({"linsimp", DType::kF32, {1, 600}, 1, 4, 5, 600}),
-          mixer_case({"winsimp", DType::kF32, {2, 290}, 2, 8, 0, 7, 140}),
-          mixer_case({"winsimp", DType::kF32, {1, 270}, 1, 4, 0, 270, 3})};
+  std::vector<OpCase> cases;
+  for (MixerCase shape : long_mixer_shapes()) {
+    cases.push_back(mixer_case(shape));
+    for (const int64_t start : {5, 127, 128, 129, 256, 269, 520, 600, 971}) {
+      if (start < shape.sequences.tokens()) shape.document_starts.push_back(start);
+    }
+    cases.push_back(mixer_case(shape));
+  }
+  return cases;
 }
 
 // Every transposition and result type, on both sides of the limit of the kernel for few rows.
@@ -71,6 +106,34 @@ std::vector<OpCase> matmul_cases(DType dtype) {
 TEST_CASE("every op agrees with the reference") { check_cases(all_op_cases(), *device_or_skip()); }
 
 TEST_CASE("mixers agree with the reference across segments") { check_cases(long_mixer_cases(), *device_or_skip()); }
+
+// A new token can also be a new boundary, which moves the rows that share a tile with a document's.
+TEST_CASE("a document keeps its bits when the others are divided differently") {
+  constexpr int64_t kLength = 400, kBegin = 150, kEnd = 333, kDim = 16;
+  const auto outputs = [](Trial& t, const std::vector<int64_t>& starts) {
+    const ops::MixerShape shape{t.documents({1, kLength}, starts), 1, kDim};
+    const auto in = [&](const char* name, int64_t cols, float mean = 0, float spread = 0.15F) {
+      return t.input(name, DType::kF32, kLength, cols, Trial::normal(mean, spread));
+    };
+    std::vector<Tensor> all;
+    const auto out = [&] { return all.emplace_back(t.output("o", DType::kF32, kLength, kDim)); };
+    const auto run = [&](auto op) { t.run_saving(op); };
+    const ops::SimplicialStreams s{in("q", kDim), in("k", kDim), in("r", kDim), in("v", kDim), in("u", kDim)};
+    for (const int64_t window : {0, 100}) run(ops::AttentionForward{shape, s.q, s.k, s.v, out(), {}, window});
+    for (const int64_t decays : {int64_t{1}, kDim})
+      run(ops::KdaForward{shape, s.q, s.k, s.v, in("g", decays, -0.01F, 0.001F), in("beta", 1, 0.5F, 0.05F), out()});
+    run(ops::LinSimpForward{shape, s, t.parameter("omega", 20, kDim), 70, out()});
+    run(ops::WinSimpForward{shape, s, 140, 7, out()});
+    t.run(ops::Rope{all.emplace_back(in("x", kDim)), shape.sequences, kDim, 10000});
+    return all;
+  };
+  const OpCase op_case{"every mixer", [&](Trial& t) {
+                         const auto few = outputs(t, {kBegin, kEnd}), many = outputs(t, {37, 131, kBegin, kEnd, 340});
+                         for (size_t i = 0; i < few.size(); ++i)
+                           t.expect_same_bits(few[i], many[i], kEnd - kBegin, kBegin);
+                       }};
+  check_cases({op_case}, *device_or_skip());
+}
 
 TEST_CASE("every form of matmul agrees with the reference") {
   const auto device = device_or_skip();

@@ -1,12 +1,18 @@
-// o_i = sum_{j <= i} softmax_j(q_i . k_j / sqrt(D)) v_j. Each query is a row of a flash tile.
+// o_i = sum_j softmax_j(q_i . k_j / sqrt(D)) v_j, over i's window. Each query is a row of a flash tile.
 
 namespace facet::cpu::HWY_NAMESPACE {
 
 inline float attention_scale(const ops::MixerShape& shape) { return 1 / std::sqrt(static_cast<float>(shape.head_dim)); }
 
+// `keys` is how many there are.
+inline int64_t attention_window(const ops::AttentionForward& op, int64_t keys) {
+  return op.window > 0 ? std::min(op.window, keys) : keys;
+}
+
 inline void load_queries(const ops::AttentionForward& op, const Head& head, Range queries, FlashTile& tile) {
+  const Window window = head.window(attention_window(op, op.shape.sequences.length));
   tile.rows = 0;
-  for (int64_t i = queries.begin; i < queries.end; ++i) tile.add_row({0, i + 1});
+  for (int64_t i = queries.begin; i < queries.end; ++i) tile.add_row(window.of(i));
   copy(head.of(op.q, queries), tile.z.top(tile.rows), attention_scale(op.shape) * kLog2E);
 }
 
@@ -29,28 +35,38 @@ inline void attention_forward(const ops::AttentionForward& op, Team team, Arena&
   });
 }
 
+// Writes dq for a tile of queries, and adds to dk and dv.
+inline void queries_backward(const ops::AttentionBackward& op, const Head& head, Range queries, const HeadKeys& keys,
+                             const WindowSums::Rows& dk, const WindowSums::Rows& dv, FlashBackward& tile) {
+  load_queries(op.forward, head, queries, tile);
+  const Tensor o = head.of(op.forward.o, queries), d_o = head.of(op.d_o, queries);
+  copy(d_o, tile.dout.top(tile.rows));
+  for (int64_t row = 0; row < tile.rows; ++row) tile.delta[row] = dot(Row(o, row), Row(d_o, row));
+  std::copy_n(head.normalisers(op.forward.saved) + queries.begin, tile.rows, tile.normaliser);
+  tile.run(keys, dk, dv, false);
+  copy(tile.z, head.of(op.dq, queries), attention_scale(head.shape));
+}
+
+// The segments are those of the shared heads. Each takes in turn the heads that read it.
 inline void attention_backward(const ops::AttentionBackward& op, Team team, Arena& scratch) {
   const ops::AttentionForward& forward = op.forward;
   const ops::MixerShape& shape = forward.shape;
-  const Segments segments = Segments::for_team(shape, team, kFlashPanel);
-  const WindowSums dks(scratch, segments, shape.sequences.length), dvs(scratch, segments, shape.sequences.length);
+  const Segments segments = Segments::for_team(shared_heads(shape), team, kFlashPanel);
+  const int64_t window = attention_window(forward, shape.sequences.length);
+  const WindowSums dks(scratch, segments, window), dvs(scratch, segments, window);
   const Copies<FlashBackward, int64_t> tiles(scratch, team.size(), shape.head_dim);
   const PackedKeys keys(scratch, shape);
   if (scratch.planning()) return;
   keys.gather(team, forward.k, forward.v);
   segments.run(team, [&](const Segment& segment, int thread) {
-    const Head& head = segment.head;
     FlashBackward tile = tiles[thread];
     const WindowSums::Rows dk = dks.start(segment), dv = dvs.start(segment);
     for (int64_t first = segment.positions.begin; first < segment.positions.end; first += kFlashRows) {
       const Range queries{first, std::min(segment.positions.end, first + kFlashRows)};
-      load_queries(forward, head, queries, tile);
-      const Tensor o = head.of(forward.o, queries), d_o = head.of(op.d_o, queries);
-      copy(d_o, tile.dout.top(tile.rows));
-      for (int64_t row = 0; row < tile.rows; ++row) tile.delta[row] = dot(Row(o, row), Row(d_o, row));
-      std::copy_n(head.normalisers(forward.saved) + first, tile.rows, tile.normaliser);
-      tile.run(keys.of(head), dk, dv, false);
-      copy(tile.z, head.of(op.dq, queries), attention_scale(shape));
+      for (int64_t member = 0; member < shape.group(); ++member) {
+        const Head head{shape, segment.head.index * shape.group() + member};
+        queries_backward(op, head, queries, keys.of(head), dk, dv, tile);
+      }
     }
   });
   segments.run(team, [&](const Segment& segment, int) {

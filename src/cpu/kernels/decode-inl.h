@@ -5,9 +5,8 @@ namespace facet::cpu::HWY_NAMESPACE {
 // One head's part of a stream that may have history.
 class PastStream {
  public:
-  PastStream(const Tensor& stream, const ops::MixerShape& shape, int64_t head)
-      : rows_(stream.col_range(head * shape.head_dim, shape.head_dim)),
-        earlier_(stream.rows - shape.sequences.length) {}
+  PastStream(const Tensor& stream, const Head& head)
+      : rows_(head.of(stream, {0, stream.rows})), earlier_(stream.rows - head.shape.sequences.length) {}
 
   Row operator[](int64_t row) const { return {rows_, row}; }
   Tensor at(Range rows) const { return rows_.row_range(rows.begin, rows.size()); }
@@ -59,9 +58,9 @@ inline void softmax_decode(const ops::WinSimpForward& op, float scale, Team team
   if (scratch.planning()) return;
   team.run(op.shape.heads * count, [&](int64_t task, int thread) {
     const int64_t t = task % count;
-    const auto of = [&](const Tensor& stream) { return PastStream(stream, op.shape, task / count); };
-    const PastStream k = of(op.in.k), v = of(op.in.v), r = of(op.in.r), u = of(op.in.u);
-    const Row q = of(op.in.q)[t];
+    const Head head{op.shape, task / count};
+    const PastStream k(op.in.k, head.shared()), v(op.in.v, head.shared()), r(op.in.r, head), u(op.in.u, head);
+    const Row q(head.of(op.in.q), t);
     const SoftmaxDecodeWork work = works[thread];
     RunningAverage average(work.sum, dim);
     const Range keys = k.window(t, op.key_window), anchors = op.in.r ? r.window(t, op.anchor_window) : Range{0, 1};
@@ -73,14 +72,14 @@ inline void softmax_decode(const ops::WinSimpForward& op, float scale, Team team
         for (int64_t i = 0; i < dim; i += kLanes) add_product_to(work.sum + i, load(work.y + i) * anchor(u, i), factor);
       }
     }
-    average.finish(of(op.o)[t]);
+    average.finish(Row(head.of(op.o), t));
   });
 }
 
 inline void attention_decode(const ops::AttentionDecode& decode, Team team, Arena& scratch) {
   const ops::AttentionForward& op = decode.step;
-  softmax_decode({op.shape, {.q = op.q, .k = op.k, .v = op.v}, op.k.rows, 1, op.o},
-                 1 / std::sqrt(static_cast<float>(op.shape.head_dim)), team, scratch);
+  softmax_decode({op.shape, {.q = op.q, .k = op.k, .v = op.v}, attention_window(op, op.k.rows), 1, op.o},
+                 attention_scale(op.shape), team, scratch);
 }
 
 inline void winsimp_decode(const ops::WinSimpDecode& op, Team team, Arena& scratch) {
@@ -133,7 +132,7 @@ inline void linsimp_decode(const ops::LinSimpDecode& decode, Team team, Arena& s
   const Copies<LinSimpDecodeWork, LinSimpShape> works(scratch, team.size(), shape);
   if (scratch.planning()) return;
   team.run(op.shape.heads, [&](int64_t head, int thread) {
-    const auto of = [&](const Tensor& stream) { return PastStream(stream, op.shape, head); };
+    const auto of = [&](const Tensor& stream) { return PastStream(stream, {op.shape, head}); };
     const Tensor m = decode.m.row_range(head * shape.features, shape.features);
     const LinSimpDecodeWork work = works[thread];
     work.map.set(op.omega.row_range(head * shape.features, shape.features));
@@ -157,33 +156,33 @@ inline void linsimp_decode(const ops::LinSimpDecode& decode, Team team, Arena& s
 
 inline void kda_decode(const ops::KdaDecode& decode, Team team, Arena& scratch) {
   const ops::KdaForward& op = decode.step;
-  const int64_t dim = op.shape.head_dim;
-  const Matrix vectors = take_matrix(scratch, 3 * team.size(), dim);
+  const int64_t dim = op.shape.head_dim, values = op.shape.value_size();
+  const Matrix vectors = take_matrix(scratch, 3 * team.size(), std::max(dim, values));
   if (scratch.planning()) return;
-  team.run(op.shape.heads, [&](int64_t head, int thread) {
-    const auto of = [&](const Tensor& stream) { return PastStream(stream, op.shape, head); };
+  team.run(op.shape.heads, [&](int64_t h, int thread) {
+    const Head head{op.shape, h};
     float *alpha = vectors[3 * thread], *error = vectors[3 * thread + 1], *o = vectors[3 * thread + 2];
     for (int64_t t = 0; t < op.shape.sequences.length; ++t) {
-      const Row q = of(op.q)[t], k = of(op.k)[t], log_decay = of(op.log_decay)[t];
-      for (int64_t i = 0; i < dim; i += kLanes) store(exp(log_decay.load(i)), alpha + i);
-      copy(of(op.v)[t], error);
+      const Row q(head.shared().of(op.q), t), k(head.shared().of(op.k), t), log_decay(head.of(op.log_decay), t);
+      for (int64_t i = 0; i < dim; i += kLanes)
+        store(exp(op.head_decay() ? splat(log_decay.get(0)) : log_decay.load(i)), alpha + i);
+      copy(Row(head.of(op.v), t), error);
       for (int64_t d = 0; d < dim; ++d) {
-        const Row state(decode.state, head * dim + d);
+        const Row state(decode.state, h * dim + d);
         const Vec weight = splat(-alpha[d] * k.get(d));
-        for (int64_t i = 0; i < dim; i += kLanes) add_product_to(error + i, weight, state.load(i));
+        for (int64_t i = 0; i < values; i += kLanes) add_product_to(error + i, weight, state.load(i));
       }
-      clear(o, dim);
+      clear(o, values);
       for (int64_t d = 0; d < dim; ++d) {
-        const Row state(decode.state, head * dim + d);
-        const Vec decay = splat(alpha[d]), write = splat(op.beta.row<float>(t)[head] * k.get(d)),
-                  read = splat(q.get(d));
-        for (int64_t i = 0; i < dim; i += kLanes) {
+        const Row state(decode.state, h * dim + d);
+        const Vec decay = splat(alpha[d]), write = splat(op.beta.row<float>(t)[h] * k.get(d)), read = splat(q.get(d));
+        for (int64_t i = 0; i < values; i += kLanes) {
           const Vec updated = mul_add(write, load(error + i), decay * state.load(i));
           state.store(updated, i);
           add_product_to(o + i, read, updated);
         }
       }
-      copy(o, of(op.o)[t], 1 / std::sqrt(static_cast<float>(dim)));
+      copy(o, Row(head.of(op.o), t), attention_scale(op.shape));
     }
   });
 }

@@ -15,14 +15,23 @@ constexpr int64_t kFlashMostKeys = 80;
 // One head's keys and values, [T, D].
 struct HeadKeys {
   Matrix k, v;
+  // Blocks of keys end at multiples of kFlashKeys, so that a row's bits do not depend on the other rows of its tile,
+  // which may be those of other documents.
+  bool on_grid;
+
+  // The end of the block that starts at `first`. Off the grid, the last block takes in what would be a sliver after it.
+  int64_t block_end(int64_t first, int64_t end) const {
+    if (on_grid) return std::min(end, round_up(first + 1, kFlashKeys));
+    return end - first <= kFlashMostKeys ? end : first + kFlashKeys;
+  }
 };
 
-// Every head's, gathered from their streams, so that they come from memory in order and ahead of need.
+// Every shared head's, gathered from their streams, so that they come from memory in order and ahead of need.
 class PackedKeys {
  public:
   PackedKeys(Arena& scratch, const ops::MixerShape& shape)
-      : shape_(shape),
-        k_(take_matrix(scratch, head_count(shape) * shape.sequences.length, shape.head_dim)),
+      : shape_(shared_heads(shape)),
+        k_(take_matrix(scratch, head_count(shape_) * shape.sequences.length, shape.head_dim)),
         v_(take_matrix(scratch, k_.rows, shape.head_dim)) {}
 
   void gather(Team team, const Tensor& k, const Tensor& v) const {
@@ -35,8 +44,8 @@ class PackedKeys {
   }
 
   HeadKeys of(const Head& head) const {
-    const int64_t length = shape_.sequences.length;
-    return {k_.row_range(head.index * length, length), v_.row_range(head.index * length, length)};
+    const int64_t length = shape_.sequences.length, first = head.shared().index * length;
+    return {k_.row_range(first, length), v_.row_range(first, length), shape_.sequences.documents != nullptr};
   }
 
  private:
@@ -75,9 +84,8 @@ class FlashTile {
     transpose(z.top(rows), z_t_);
     const int64_t end = last_key_[rows - 1] + 1;
     for (Range keys{0, first_key_[0]}; keys.end < end;) {
-      // The last block takes in what would be a sliver after it.
       const int64_t first = keys.end;
-      keys = {first, end - first <= kFlashMostKeys ? end : first + kFlashKeys};
+      keys = {first, head.block_end(first, end)};
       k_ = head.k.row_range(first, keys.size());
       v_ = head.v.row_range(first, keys.size());
       const int64_t begin_row = (std::lower_bound(last_key_, last_key_ + rows, first) - last_key_) / kLanes * kLanes;

@@ -6,6 +6,7 @@
 //   dz = dl omega - rowsum(dl) z,  dq = column sums of (dz * R),  dR += dz * q       product 7
 //   dchi_i = [v_i, 1] dstate,  dv_i = dstate chi_i
 // Each segment starts dstate at zero. A scan then gives it the later segments' total, which finishes dchi and dv.
+// dstate also starts at zero with each document's last query.
 
 namespace facet::cpu::HWY_NAMESPACE {
 
@@ -27,17 +28,19 @@ struct LinSimpGradientWork : LinSimpWork {
   Matrix base_state, base_m, state, dstate, dy, dl, dk;
   float* d_o;
 
-  // Sets state and m to the sums up to row j of the segment. j runs down from the last row.
-  void replay(const Matrix& entering, int64_t j) const {
-    const int64_t base = j / kReplay * kReplay;
-    const Matrix start = base == 0 ? entering : base_state;
-    if (j + 1 == keys.v.rows || j + 1 == base + kReplay) {
-      if (base > 0) multiply_from(entering, base_state, transposed(keys.v), keys.chi.top(base));
+  // Sets state and m to the sums up to row j of the segment. j runs down the `rows` of one document, which has the
+  // state `entering` before them, or none.
+  void replay(const Matrix& entering, Range rows, int64_t j) const {
+    const int64_t base = rows.begin + (j - rows.begin) / kReplay * kReplay;
+    const Matrix start = base == rows.begin ? entering : base_state;
+    if (start.data != nullptr && (j + 1 == rows.end || j + 1 == base + kReplay)) {
+      const Range before{rows.begin, base};
+      if (before.size() > 0) multiply_from(entering, base_state, transposed(keys.v.at(before)), keys.chi.at(before));
       transpose(start.top(m.cols), base_m);
     }
-    const Matrix v = keys.v.row_range(base, j + 1 - base), chi = keys.chi.row_range(base, j + 1 - base);
+    const Matrix v = keys.v.at({base, j + 1}), chi = keys.chi.at({base, j + 1});
     multiply_from(start, state, transposed(v), chi);
-    multiply_from(base_m, m, transposed(chi), v);
+    multiply_from(start.data == nullptr ? Matrix{} : base_m, m, transposed(chi), v);
   }
 };
 
@@ -107,20 +110,24 @@ inline void linsimp_backward(const ops::LinSimpBackward& op, Team team, Arena& s
     LinSimpGradientWork work = works[thread];
     work.load_segment(forward, segment, map);
     fill(work.dstate, 0);
+    const Window window = head.window(shape.window);
+    Range rows = last_document_rows(segment);
     for (int64_t j = segment.positions.size() - 1; j >= 0; --j) {
       const int64_t i = segment.positions.begin + j;
-      work.replay(entering, j);
+      if (j < rows.begin) rows = document_rows(segment, j);
+      work.replay(window.documents.start_of(i) < segment.positions.begin ? entering : Matrix{}, rows, j);
       copy(Row(q, i), work.q);
       copy(Row(d_o, i), work.d_o);
       clear(work.sum, shape.dim);
       const float normaliser = head.normalisers(forward.saved)[i], delta = dot(Row(d_o, i), Row(o, i));
-      for (int64_t first = reach({i, i + 1}, shape.window).begin; first <= i; first += kAnchorBlock) {
+      for (int64_t first = window.of(i).begin; first <= i; first += kAnchorBlock) {
         const Range anchors = anchor_block(first, i);
         anchors_backward(work, map, anchors, normaliser, delta, dr.at(anchors), du.at(anchors));
       }
       copy(work.sum, Row(dq, i));
       multiply(own.dchi.row_range(j, 1), work.keys.v.row_range(j, 1), work.dstate);
       for (int64_t d = 0; d < shape.dim; ++d) own.dv[j][d] = dot(work.dstate[d], work.keys.chi[j], shape.features);
+      if (window.documents.restart_at(i)) fill(work.dstate, 0);
     }
     copy(work.dstate, entering);
   });
@@ -133,9 +140,10 @@ inline void linsimp_backward(const ops::LinSimpBackward& op, Team team, Arena& s
     const KeyGradients own = key_gradients[segments.slot(segment)];
     LinSimpGradientWork work = works[thread];
     work.keys.load(forward, segment, map);
-    multiply_add(own.dchi.top(rows), work.keys.v, later);
+    const Range last = last_document_rows(segment);
+    multiply_add(own.dchi.at(last), work.keys.v.at(last), later);
     transpose(later.top(shape.dim), work.m);
-    multiply_add(own.dv.top(rows), work.keys.chi, work.m);
+    multiply_add(own.dv.at(last), work.keys.chi.at(last), work.m);
     features_backward(map, work.keys.k, work.keys.chi, own.dchi, work.dk.top(rows));
     copy(work.dk, segment.head.of(op.grad.k, segment.positions));
     copy(own.dv, segment.head.of(op.grad.v, segment.positions));

@@ -3,7 +3,8 @@
 //   M = sum_{j <= i} chi_j v_j^T,  a = sum_{j <= i} chi_j
 //   o = column sums of ((psi M) * U) / sum(psi a)                 [D], product 2
 // A "state" is M^T with a as one more row, [D + 1, m]: the sum of [v_j, 1] chi_j^T. Segments of positions run in
-// parallel, each from the state that a scan over the segments' own sums gives it.
+// parallel, each from the state that a scan over the segments' own sums gives it. A state starts again
+// from zero with each document.
 
 namespace facet::cpu::HWY_NAMESPACE {
 
@@ -20,6 +21,14 @@ struct LinSimpShape {
   int64_t dim, features, window;
   Segments segments;
 };
+
+// The rows of a segment that are in the document of row `last`, up to that one.
+inline Range document_rows(const Segment& segment, int64_t last) {
+  const int64_t first = segment.positions.begin;
+  return {segment.head.documents().last_of({first, first + last + 1}).begin - first, last + 1};
+}
+
+inline Range last_document_rows(const Segment& segment) { return document_rows(segment, segment.positions.size() - 1); }
 
 // phi for one head.
 struct FeatureMap {
@@ -97,28 +106,32 @@ class LinSimpShared {
     segments_.run(team, [&](const Segment& segment, int thread) {
       SegmentKeys keys = keys_of(thread);
       keys.load(op, segment, map(segment.head));
-      multiply(state(segment), transposed(keys.v), keys.chi);
+      const Range last = last_document_rows(segment);
+      multiply(state(segment), transposed(keys.v.at(last)), keys.chi.at(last));
     });
     scan(team, false);
   }
 
-  // Replaces each segment's state with the sum of those before it or, backwards, after it.
+  // Replaces each segment's state with the sum of those before it or, backwards, after it, as far as the nearest one
+  // in which a document starts.
   void scan(Team team, bool backwards) const {
     const int64_t count = segments_.per_head(), rows = segments_.shape.head_dim + 1;
     const int64_t heads = head_count(segments_.shape), cuts = std::min(rows, ceil_div(team.size(), heads));
     team.run(heads * cuts, [&](int64_t task, int) {
       const Range mine = share(rows, cuts, task % cuts);
-      const auto nth = [&](int64_t n) {
-        return states_[task / cuts * count + (backwards ? count - 1 - n : n)].matrix.row_range(mine.begin, mine.size());
-      };
+      const Documents documents = Head{segments_.shape, task / cuts}.documents();
+      const auto index = [&](int64_t n) { return backwards ? count - 1 - n : n; };
+      const auto nth = [&](int64_t n) { return states_[task / cuts * count + index(n)].matrix.at(mine); };
       // The first state serves as the running sum.
       const Matrix sum = nth(0);
       for (int64_t n = 1; n < count; ++n) {
         const Matrix own = nth(n);
+        const Range positions = segments_.positions(index(n));
+        const bool restarts = documents.start_of(positions.end - 1) >= positions.begin;
         for (int64_t row = 0; row < sum.rows; ++row) {
           for (int64_t f = 0; f < sum.cols; f += kLanes) {
-            const Vec before = load(sum[row] + f);
-            add_to(sum[row] + f, load(own[row] + f));
+            const Vec before = load(sum[row] + f), added = load(own[row] + f);
+            store(restarts ? added : before + added, sum[row] + f);
             store(before, own[row] + f);
           }
         }
@@ -224,12 +237,17 @@ inline void linsimp_forward(const ops::LinSimpForward& op, Team team, Arena& scr
     transpose(state.top(shape.dim), work.m);
     float* a = state[shape.dim];
     RunningAverage average(work.sum, shape.dim);
+    const Window window = segment.head.window(op.window);
     for (int64_t i = segment.positions.begin; i < segment.positions.end; ++i) {
+      if (window.documents.restart_at(i)) {
+        fill(work.m, 0);
+        clear(a, shape.features);
+      }
       const Matrix chi = work.keys.chi.row_range(i - segment.positions.begin, 1);
       multiply_add(work.m, transposed(chi), work.keys.v.row_range(i - segment.positions.begin, 1));
       for (int64_t f = 0; f < shape.features; f += kLanes) add_to(a + f, load(chi[0] + f));
       copy(Row(q, i), work.q);
-      for (int64_t first = reach({i, i + 1}, op.window).begin; first <= i; first += kAnchorBlock) {
+      for (int64_t first = window.of(i).begin; first <= i; first += kAnchorBlock) {
         const Range anchors = anchor_block(first, i);
         work.project(map, anchors);
         const float max = highest_logit(work.psi, work.offsets);

@@ -15,6 +15,7 @@ struct Matrix {
   float* operator[](int64_t row) const { return data + row * stride; }
   Matrix row_range(int64_t first, int64_t count) const { return {data + first * stride, count, cols, stride}; }
   Matrix col_range(int64_t first, int64_t count) const { return {data + first, rows, count, stride}; }
+  Matrix at(Range range) const { return row_range(range.begin, range.size()); }
   Matrix top(int64_t count) const { return row_range(0, count); }
 };
 
@@ -38,6 +39,13 @@ inline void clear(float* x, int64_t size) { fill({x, 1, size, 0}, 0); }
 inline HWY_NOINLINE void copy(const Matrix from, const Matrix to) {
   for (int64_t row = 0; row < to.rows; ++row) {
     for (int64_t i = 0; i < to.cols; i += kLanes) store(load(from[row] + i), to[row] + i);
+  }
+}
+
+// to += from.
+inline HWY_NOINLINE void add(const Matrix from, const Matrix to) {
+  for (int64_t row = 0; row < to.rows; ++row) {
+    for (int64_t i = 0; i < to.cols; i += kLanes) add_to(to[row] + i, load(from[row] + i));
   }
 }
 

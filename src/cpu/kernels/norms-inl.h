@@ -82,22 +82,31 @@ inline void l2_norm_backward(const ops::L2NormBackward& op, Team team, Arena& sc
   if (op.scale) dscales.finish(op.dscale);
 }
 
-// The gate of one token and head: sigmoid(gate + bias) by channel, or sigmoid(bias[h]).
+// The gate of one token and head. With a bias it is sigmoid(gate + bias) by channel, or sigmoid(bias[h]). Without, it
+// is silu(gate), or 1.
 class OutputGate {
  public:
   OutputGate(const Tensor& gate, const Tensor& bias, int64_t n, int64_t h, int64_t dim)
       : gate_(gate, n, h * dim, dim),
         bias_(bias, 0, gate ? h * dim : h, gate ? dim : 1),
         by_channel_(gate),
-        shared_(gate ? 0 : sigmoid(bias.as<float>()[h])) {}
+        silu_(gate && !bias),
+        shared_(gate || !bias ? 1 : sigmoid(bias.as<float>()[h])) {}
+
+  bool is_silu() const { return silu_; }
 
   HWY_INLINE Vec load(int64_t at) const {
-    return by_channel_ ? sigmoid(gate_.load(at) + bias_.load(at)) : splat(shared_);
+    if (!by_channel_) return splat(shared_);
+    const Vec logit = gate_.load(at);
+    return silu_ ? logit * sigmoid(logit) : sigmoid(logit + bias_.load(at));
   }
+
+  // The derivative of a silu gate.
+  HWY_INLINE Vec slope(int64_t at) const { return silu_slope(gate_.load(at), sigmoid(gate_.load(at))); }
 
  private:
   Row gate_, bias_;
-  bool by_channel_;
+  bool by_channel_, silu_;
   float shared_;
 };
 
@@ -135,24 +144,24 @@ inline void gated_norm_backward(const ops::GatedNormBackward& op, Team team, Are
         Vec along = zeros(), dshared = zeros();
         for (int64_t i = 0; i < dim; i += kLanes) {
           const Vec open = gate.load(i), normed = x.load(i) * r, passed = dy.load(i) * open;
-          const Vec dn = passed * weight.load(i), dlogit = dn * normed * (splat(1.0F) - open);
+          const Vec dn = passed * weight.load(i);
+          const Vec dlogit = gate.is_silu() ? dy.load(i) * weight.load(i) * normed * gate.slope(i)
+                                            : dn * normed * (splat(1.0F) - open);
           store(dn, dnormed + i);
           add_product_to(dweight + i, passed, normed);
           along = mul_add(dn, normed, along);
           dshared += dlogit;
-          if (op.gate) {
-            dgate.store(dlogit, i);
-            add_to(dbias + head.begin + i, dlogit);
-          }
+          if (op.gate) dgate.store(dlogit, i);
+          if (op.gate && op.bias) add_to(dbias + head.begin + i, dlogit);
         }
-        if (!op.gate) dbias[h] += lane_sum(dshared);
+        if (!op.gate && op.bias) dbias[h] += lane_sum(dshared);
         const Vec pull = splat(lane_sum(along) / static_cast<float>(dim)) * r;
         for (int64_t i = 0; i < dim; i += kLanes) dx.store(r * hn::NegMulAdd(pull, x.load(i), load(dnormed + i)), i);
       }
     }
   });
   dweights.finish(op.dweight);
-  dbiases.finish(op.dbias);
+  if (op.bias) dbiases.finish(op.dbias);
 }
 
 }  // namespace facet::cpu::HWY_NAMESPACE

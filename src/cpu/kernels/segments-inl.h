@@ -4,6 +4,37 @@ namespace facet::cpu::HWY_NAMESPACE {
 
 inline int64_t head_count(const ops::MixerShape& shape) { return shape.sequences.count * shape.heads; }
 
+// The shape whose heads are the shared ones.
+inline ops::MixerShape shared_heads(const ops::MixerShape& shape) {
+  return {shape.sequences, shape.key_head_count(), shape.head_dim};
+}
+
+// The positions that a window ending at any of `queries` reaches, if no document stops it.
+inline Range reach(Range queries, int64_t window) {
+  return {std::max<int64_t>(0, queries.begin - window + 1), queries.end};
+}
+
+// The documents of one sequence. Without spans it is all one.
+struct Documents {
+  const DocumentSpan* spans;
+
+  int64_t start_of(int64_t position) const { return spans == nullptr ? 0 : spans[position].begin; }
+  // Whether what came before this position is to be forgotten.
+  bool restart_at(int64_t position) const { return position > 0 && start_of(position) == position; }
+  // Those of `positions` that are in the same document as the last.
+  Range last_of(Range positions) const {
+    return {std::max(positions.begin, start_of(positions.end - 1)), positions.end};
+  }
+};
+
+// What each query of one sequence sees.
+struct Window {
+  Documents documents;
+  int64_t size;
+
+  Range of(int64_t query) const { return documents.last_of(reach({query, query + 1}, size)); }
+};
+
 // One head of one sequence.
 struct Head {
   ops::MixerShape shape;
@@ -20,6 +51,15 @@ struct Head {
     return {of(all.q), of(all.k), of(all.r), of(all.v), of(all.u)};
   }
 
+  // The head of shared_heads(shape) that it reads.
+  Head shared() const { return {shared_heads(shape), index / shape.group()}; }
+
+  Documents documents() const {
+    const Sequences& all = shape.sequences;
+    return {all.documents == nullptr ? nullptr : all.documents + index / shape.heads * all.length};
+  }
+  Window window(int64_t size) const { return {documents(), size}; }
+
   // The base-2 logarithm of each query's normaliser, which is all that three of the mixers save.
   float* normalisers(const Tensor& saved) const { return saved.as<float>() + index * shape.sequences.length; }
 };
@@ -27,11 +67,6 @@ struct Head {
 template <class Op>
 int64_t normaliser_bytes(const Op& op) {
   return op.shape.sequences.tokens() * op.shape.heads * int64_t{sizeof(float)};
-}
-
-// The positions that a window ending at any of `queries` reaches.
-inline Range reach(Range queries, int64_t window) {
-  return {std::max<int64_t>(0, queries.begin - window + 1), queries.end};
 }
 
 struct Segment {

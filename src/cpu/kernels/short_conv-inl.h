@@ -1,16 +1,18 @@
 // y[t] = l2norm(silu(p[t])), where p[t] = sum over lag < K of w[lag] * x[t - lag], for x [N, C].
+// The residual form is y[t] = p[t], with 1 added to w[0].
 
 namespace facet::cpu::HWY_NAMESPACE {
 
 // Holds the weights as rows w[lag] [C].
 class Convolution {
  public:
-  Convolution(Arena& scratch, const Tensor& x, const Tensor& weight, int64_t length)
-      : x_(x), length_(length), taps_(take_matrix(scratch, weight.cols, x.cols + kLine)) {
+  Convolution(Arena& scratch, const Tensor& x, const Tensor& weight, const Sequences& sequences, bool residual)
+      : x_(x), sequences_(sequences), taps_(take_matrix(scratch, weight.cols, x.cols + kLine)) {
     if (scratch.planning()) return;
     fill(taps_, 0);
     for (int64_t c = 0; c < x.cols; ++c) {
       for (int64_t lag = 0; lag < taps(); ++lag) taps_[lag][c] = weight.row<float>(c)[taps() - 1 - lag];
+      if (residual) taps_[0][c] += 1;
     }
   }
 
@@ -20,7 +22,7 @@ class Convolution {
   // Writes p[n], then a vector of zeros for heads that end inside one.
   void apply(int64_t n, float* p) const {
     clear(p, x_.cols + kLanes);
-    const int64_t lags = std::min(taps(), n % length_ + 1);
+    const int64_t lags = std::min(taps(), n % sequences_.length - sequences_.document_of(n).begin + 1);
     for (int64_t lag = 0; lag < lags; ++lag) {
       const Row x(x_, n - lag);
       const float* w = taps_[lag];
@@ -30,20 +32,22 @@ class Convolution {
 
  private:
   Tensor x_;
-  int64_t length_;
+  Sequences sequences_;
   Matrix taps_;
 };
 
 inline void short_conv_forward(const ops::ShortConvForward& op, Team team, Arena& scratch) {
   const int64_t width = op.x.cols;
-  const Convolution conv(scratch, op.x, op.weight, op.sequences.length);
+  const Convolution conv(scratch, op.x, op.weight, op.sequences, op.residual);
   const Matrix buffers = take_matrix(scratch, team.parts(op.x.rows, width), width + kLine);
   if (scratch.planning()) return;
   team.split(op.x.rows, width, [&](Range rows, int64_t part) {
     float* p = buffers[part];
     for (int64_t n = rows.begin; n < rows.end; ++n) {
       conv.apply(n, p);
-      for (int64_t i = 0; i < width; i += kLanes) store(load(p + i) * sigmoid(load(p + i)), p + i);
+      if (!op.residual) {
+        for (int64_t i = 0; i < width; i += kLanes) store(load(p + i) * sigmoid(load(p + i)), p + i);
+      }
       if (op.norm_dim == 0) {
         copy(p, Row(op.y, n));
         continue;
@@ -59,6 +63,7 @@ inline void short_conv_forward(const ops::ShortConvForward& op, Team team, Arena
 // dp[n], from dy[n]. `activation` and `slope` are rows to work in.
 inline void conv_input_gradient(const ops::ShortConvBackward& op, const Convolution& conv, int64_t n, float* activation,
                                 float* slope, float* dp) {
+  if (op.residual) return copy(Row(op.dy, n), dp);
   const int64_t width = op.x.cols;
   conv.apply(n, activation);
   for (int64_t i = 0; i < width; i += kLanes) {
@@ -82,7 +87,7 @@ inline void conv_input_gradient(const ops::ShortConvBackward& op, const Convolut
 // ring, and works out again the K - 1 that belong to the part after it.
 inline void short_conv_backward(const ops::ShortConvBackward& op, Team team, Arena& scratch) {
   const int64_t width = op.x.cols, padded = round_up(width, kLine), length = op.sequences.length;
-  const Convolution conv(scratch, op.x, op.weight, length);
+  const Convolution conv(scratch, op.x, op.weight, op.sequences, op.residual);
   const int64_t taps = conv.taps(), parts = team.parts(op.x.rows, width);
   const PartialSums dweights(scratch, parts, taps * padded);
   const Matrix buffers = take_matrix(scratch, parts * (taps + 2), width + kLine);
@@ -94,7 +99,7 @@ inline void short_conv_backward(const ops::ShortConvBackward& op, Team team, Are
     float* dweight = dweights.start(part);
     fill(ring, 0);
     for (int64_t n = rows.begin, ready = n; n < rows.end; ++n) {
-      const int64_t lags = std::min(taps, length - n % length);
+      const int64_t lags = std::min(taps, op.sequences.document_of(n).end - n % length);
       for (; ready < n + lags; ++ready) conv_input_gradient(op, conv, ready, activation, slope, ring[ready % taps]);
       const Row x(op.x, n);
       float* dx = activation;

@@ -25,6 +25,10 @@ HWY_INLINE void store(Vec x, float* to) { hn::StoreU(x, kFloats, to); }
 HWY_INLINE Vec mul_add(Vec a, Vec b, Vec c) { return hn::MulAdd(a, b, c); }
 HWY_INLINE void add_to(float* to, Vec x) { store(load(to) + x, to); }
 HWY_INLINE void add_product_to(float* to, Vec a, Vec b) { store(mul_add(a, b, load(to)), to); }
+// Zero from lane `count` on. It is not negative, and may be past the last.
+HWY_INLINE Vec first_lanes(Vec x, int64_t count) {
+  return hn::IfThenElseZero(hn::FirstN(kFloats, std::min(count, kLanes)), x);
+}
 HWY_INLINE float lane_sum(Vec x) { return hn::GetLane(hn::SumOfLanes(kFloats, x)); }
 HWY_INLINE float lane_max(Vec x) { return hn::GetLane(hn::MaxOfLanes(kFloats, x)); }
 

@@ -6,18 +6,32 @@ namespace facet::cpu::HWY_NAMESPACE {
 struct AnchorPair {
   int64_t query, anchor;
 
-  static AnchorPair first_of(int64_t query, int64_t window) { return {query, reach({query, query + 1}, window).begin}; }
+  static AnchorPair first_of(int64_t query, const Window& anchors) { return {query, anchors.of(query).begin}; }
   bool ends_query() const { return anchor == query; }
-  AnchorPair next(int64_t window) const {
-    return ends_query() ? first_of(query + 1, window) : AnchorPair{query, anchor + 1};
+};
+
+// The pairs of one segment's queries, in order.
+struct SegmentPairs {
+  SegmentPairs(const ops::WinSimpForward& op, const Segment& segment)
+      : queries(segment.positions),
+        keys(segment.head.window(op.key_window)),
+        anchors(segment.head.window(op.anchor_window)) {}
+
+  Range queries;
+  Window keys, anchors;
+
+  AnchorPair first() const { return AnchorPair::first_of(queries.begin, anchors); }
+  bool has(AnchorPair pair) const { return pair.query < queries.end; }
+  AnchorPair after(AnchorPair pair) const {
+    if (!pair.ends_query()) return {pair.query, pair.anchor + 1};
+    return pair.query + 1 < queries.end ? AnchorPair::first_of(pair.query + 1, anchors) : AnchorPair{queries.end, 0};
   }
 };
 
-// Fills a tile with the pairs from `pair` on, as far as it holds them and their queries are below `end`.
-inline void load_pairs(const ops::WinSimpForward& op, const ops::SimplicialStreams& in, AnchorPair pair, int64_t end,
-                       FlashTile& tile) {
-  for (tile.rows = 0; tile.rows < kFlashRows && pair.query < end; pair = pair.next(op.anchor_window)) {
-    float* z = tile.z[tile.add_row(reach({pair.query, pair.query + 1}, op.key_window))];
+// Fills a tile with the pairs from `pair` on, as far as it holds them.
+inline void load_pairs(const ops::SimplicialStreams& in, const SegmentPairs& pairs, AnchorPair pair, FlashTile& tile) {
+  for (tile.rows = 0; tile.rows < kFlashRows && pairs.has(pair); pair = pairs.after(pair)) {
+    float* z = tile.z[tile.add_row(pairs.keys.of(pair.query))];
     const Row q(in.q, pair.query), r(in.r, pair.anchor);
     for (int64_t i = 0; i < q.size(); i += kLanes) store(q.load(i) * r.load(i) * splat(kLog2E), z + i);
   }
@@ -108,11 +122,11 @@ inline void winsimp_forward(const ops::WinSimpForward& op, Team team, Arena& scr
     const Tensor o = segment.head.of(op.o);
     FlashForward tile = tiles[thread];
     RunningAverage average(sums[thread], dim);
-    for (auto pair = AnchorPair::first_of(segment.positions.begin, op.anchor_window);
-         pair.query < segment.positions.end;) {
-      load_pairs(op, in, pair, segment.positions.end, tile);
+    const SegmentPairs pairs(op, segment);
+    for (AnchorPair pair = pairs.first(); pairs.has(pair);) {
+      load_pairs(in, pairs, pair, tile);
       tile.run(keys.of(segment.head));
-      for (int64_t row = 0; row < tile.rows; ++row, pair = pair.next(op.anchor_window)) {
+      for (int64_t row = 0; row < tile.rows; ++row, pair = pairs.after(pair)) {
         if (kept) kept.keep(segment.head, pair, tile.out[row], tile.max[row]);
         const Vec factor = splat(average.admit(tile.max[row], tile.total[row]));
         const Row u(in.u, pair.anchor);
@@ -125,11 +139,11 @@ inline void winsimp_forward(const ops::WinSimpForward& op, Team team, Arena& scr
 }
 
 // What a pair's row needs from its query: dout = do_i * u_c, delta = do_i . o_i, and the normaliser.
-inline void load_pair_gradients(const ops::WinSimpBackward& op, const Head& head, AnchorPair pair,
-                                FlashBackward& tile) {
+inline void load_pair_gradients(const ops::WinSimpBackward& op, const Head& head, const SegmentPairs& pairs,
+                                AnchorPair pair, FlashBackward& tile) {
   const Tensor us = head.of(op.forward.in.u), os = head.of(op.forward.o), d_os = head.of(op.d_o);
   const float* normalisers = head.normalisers(op.forward.saved);
-  for (int64_t row = 0, query = -1; row < tile.rows; ++row, pair = pair.next(op.forward.anchor_window)) {
+  for (int64_t row = 0, query = -1; row < tile.rows; ++row, pair = pairs.after(pair)) {
     const Row d_o(d_os, pair.query), u(us, pair.anchor);
     for (int64_t i = 0; i < u.size(); i += kLanes) store(d_o.load(i) * u.load(i), tile.dout[row] + i);
     tile.delta[row] = query == pair.query ? tile.delta[row - 1] : dot(d_o, Row(os, pair.query));
@@ -161,11 +175,12 @@ inline void winsimp_backward(const ops::WinSimpBackward& op, Team team, Arena& s
     FlashBackward tile = tiles[thread];
     float* dq = dqs[thread];
     clear(dq, dim);
-    for (auto pair = AnchorPair::first_of(segment.positions.begin, anchors); pair.query < segment.positions.end;) {
-      load_pairs(forward, in, pair, segment.positions.end, tile);
-      load_pair_gradients(op, segment.head, pair, tile);
+    const SegmentPairs pairs(forward, segment);
+    for (AnchorPair pair = pairs.first(); pairs.has(pair);) {
+      load_pairs(in, pairs, pair, tile);
+      load_pair_gradients(op, segment.head, pairs, pair, tile);
       tile.run(keys.of(segment.head), dk, dv, !kept);
-      for (int64_t row = 0; row < tile.rows; ++row, pair = pair.next(anchors)) {
+      for (int64_t row = 0; row < tile.rows; ++row, pair = pairs.after(pair)) {
         if (kept) kept.recall(segment.head, pair, tile.normaliser[row], tile.out[row]);
         const Row q(in.q, pair.query), r(in.r, pair.anchor), d_o(d_os, pair.query);
         for (int64_t i = 0; i < dim; i += kLanes) {
