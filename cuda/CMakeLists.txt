@@ -13,7 +13,7 @@ add_library(facet_cuda STATIC ${sources})
 set_target_properties(facet_cuda PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 facet_headers(cuda)
 target_include_directories(facet_cuda PRIVATE .)
-target_include_directories(facet_cuda SYSTEM PUBLIC ${CUDAToolkit_INCLUDE_DIRS})
+target_include_directories(facet_cuda SYSTEM PUBLIC "$<BUILD_INTERFACE:${CUDAToolkit_INCLUDE_DIRS}>")
 target_compile_definitions(facet_cuda PUBLIC FACET_CUDA PRIVATE FACET_CUDA_LIBRARY_DIR="${CUDAToolkit_LIBRARY_DIR}")
 # cuBLAS is opened when a GPU is, so that a run on the CPU does not load its hundreds of megabytes.
 target_link_libraries(facet_cuda PUBLIC facet_ops PRIVATE ${CMAKE_DL_LIBS})

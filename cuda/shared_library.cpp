@@ -29,6 +29,7 @@ std::vector<std::filesystem::path> other_folders() {
   }
   std::ranges::sort(folders);
   folders.emplace_back(FACET_CUDA_LIBRARY_DIR);
+  folders.emplace_back(FACET_CUDA_LIBRARY_DIR "/../../../lib");  // Where a toolkit from conda has NCCL.
   return folders;
 }
 

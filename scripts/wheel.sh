@@ -21,11 +21,10 @@ scripts/setup-venv.sh "$tools" --only-binary :all: 'cmake==3.31.*' 'ninja==1.13.
 export PATH="$tools/bin:$prefix/bin:$PATH" CC="$prefix/bin/gcc" CXX="$prefix/bin/g++"
 export CUDACXX="$prefix/bin/nvcc" CUDAHOSTCXX="$CXX" NCCL_HOME="$prefix"
 unset CONDA_PREFIX CMAKE_PREFIX_PATH CPATH LIBRARY_PATH LD_LIBRARY_PATH CFLAGS CXXFLAGS LDFLAGS
-settings=()
-for option in "${options[@]}" "$@"; do settings+=("--config-settings=cmake.define.${option#-D}"); done
+CMAKE_ARGS="$(printf '%q ' "${options[@]}" "$@")"
+export CMAKE_ARGS
 rm -rf "$build/wheel"
-python -m pip wheel --verbose --no-deps --no-build-isolation --wheel-dir "$build/wheel" \
-  "--config-settings=build-dir=$build" "${settings[@]}" .
+python -m pip wheel --verbose --no-deps --no-build-isolation --wheel-dir "$build/wheel" "--config-settings=build-dir=$build" .
 
 mkdir -p dist
 mv "$build/wheel/$(python -m wheel tags --platform-tag manylinux_2_28_x86_64 "$build"/wheel/*.whl)" dist
