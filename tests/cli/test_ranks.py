@@ -90,7 +90,8 @@ def test_a_dead_or_frozen_rank_ends_the_job(lab, rank, number, expected):
         os.kill(lab.pid_of_rank(rank), number)
         message = job.communicate(timeout=60)[1]
     assert job.returncode != 0
-    assert any(f"rank {rank}" in line and expected in line for line in message.splitlines()), message
+    lines = message.splitlines() + re.findall("prterun noticed.*\n.*", message)  # Open MPI 5 wraps its report.
+    assert any(f"rank {rank}" in line and expected in line for line in lines), message
 
 
 def test_a_rank_stuck_in_a_write_ends_the_job(lab):
