@@ -1,11 +1,13 @@
 """Writes the prose in this Python's standard library into FOLDER: the quickstart's text where there is no manual."""
 
 import ast
+import contextlib
 import io
 import sys
 import sysconfig
 import tokenize
 from pathlib import Path
+from pydoc_data.topics import topics
 
 SKIPPED = {"site-packages", "dist-packages", "encodings", "test", "tests", "idle_test"}
 DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
@@ -21,20 +23,16 @@ def prose_of(source: str) -> str:
 
 
 def documents() -> dict[str, str]:
-    try:
-        from pydoc_data.topics import topics  # The language reference, as help() shows it.
-    except ImportError:
-        topics = {}
-    texts = {f"reference.{name}": text for name, text in topics.items()}
+    texts = {f"reference.{name}": text for name, text in topics.items()}  # As help() shows it.
     library = Path(sysconfig.get_path("stdlib"))
-    for entry in sorted(library.iterdir()):
-        for path in [entry] if entry.suffix == ".py" else [] if entry.name in SKIPPED else entry.rglob("*.py"):
+    for entry in library.iterdir():
+        if entry.name in SKIPPED:
+            continue
+        for path in [entry] if entry.suffix == ".py" else entry.rglob("*.py"):
             parts = path.relative_to(library).with_suffix("").parts
             if SKIPPED.isdisjoint(parts):
-                try:
+                with contextlib.suppress(OSError, SyntaxError, ValueError):
                     texts[".".join(parts)] = prose_of(path.read_text(encoding="utf-8"))
-                except (OSError, SyntaxError, ValueError):
-                    continue
     return {name: text for name, text in texts.items() if text}
 
 
