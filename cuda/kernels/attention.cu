@@ -41,10 +41,10 @@ template <int D>
 __global__ void __launch_bounds__(kThreads, 2)
     attention_keys_kernel(const __grid_constant__ Args args, View<bf16> dk, View<bf16> dv) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kKeys, args.group);
-  key_gradients(block, 1, dk, dv, [&](Stage<D>& stage, int query, int, int member) {
-    load_async<kThreads>(stage.x, offset(block.of(args.q), 0, member * D), query, args.length);
-    load_async<kThreads>(stage.y, offset(block.of(args.d_o), 0, member * D), query, args.length);
+  Block<D> block(args, memory, Owner::kKeys, args.group);
+  key_gradients(block, 1, dk, dv, [&](Stage<D>& stage, int query, int) {
+    block.load_step(stage.x, block.of(args.q), query);
+    block.load_step(stage.y, block.of(args.d_o), query);
   });
 }
 

@@ -82,10 +82,37 @@ struct Partners {
   __device__ bool touches(int first, int count) const { return first + count > begin && first < end; }
 };
 
-// The partners of a warp's rows at one anchor offset. The first and the last row bound those between them.
+// The partners of a warp's rows at one anchor offset. Each lane holds those of its own two, so the whole warp must ask.
 struct Band {
-  Partners of_any, of_all;
+  Partners of_row[2];
+
+  __device__ bool covers(int first, int count) const {
+    return __all_sync(kAllLanes, of_row[0].covers(first, count) && of_row[1].covers(first, count));
+  }
+  __device__ bool touches(int first, int count) const {
+    return __any_sync(kAllLanes, of_row[0].touches(first, count) || of_row[1].touches(first, count));
+  }
+
+  // Replaces the elements that pair no query and key, in a tile whose column 0 is position `first`.
+  template <int Cols>
+  __device__ __forceinline__ void mask(Acc<kWarpRows, Cols>& x, int first, float value) const {
+    if (covers(first, Cols)) return;
+    for_each(x, [&](float& s, int i, int j) { s = of_row[i].holds(first + col_of(j)) ? s : value; });
+  }
 };
+
+// Calls visit(row, col) for this thread's 16-byte pieces of a stage. It reads the thread's index anew each time, or the
+// compiler would keep every piece's address through a sweep, and spill.
+template <int D, class Visit>
+__device__ __forceinline__ void for_each_step_piece(Visit visit) {
+  constexpr int kPerRow = D / 8;
+  constexpr int kRows = kThreads / kPerRow;
+  unsigned thread = 0;
+  asm volatile("mov.u32 %0, %%tid.x;" : "=r"(thread));
+  const int row = thread / kPerRow;
+  const int col = thread % kPerRow * 8;
+  unrolled<kStep<D> / kRows>([&](int n) { visit(row + n * kRows, col); });
+}
 
 enum class Owner { kQueries, kKeys };
 
@@ -109,9 +136,7 @@ class Block {
   __device__ int warp_first() const { return first + warp_id() * kWarpRows; }
   __device__ float bits_scale() const { return args.scale * kLog2E; }
   __device__ float* log_sums() const { return args.log_sums + int64_t{head} * args.length; }
-  __device__ float2* statistics(int member = 0) const {
-    return args.statistics + int64_t{head + member} * args.tiles * kBlockRows;
-  }
+  __device__ float2* statistics() const { return args.statistics + int64_t{head} * args.tiles * kBlockRows; }
 
   // This head's columns of this sequence's rows.
   template <class T>
@@ -126,25 +151,25 @@ class Block {
     return document_of(args.sequences, first_row() + min(position, args.length - 1));
   }
 
-  // The keys of query i at anchor offset c: none, if that anchor lies before its document.
+  // The keys of query i at anchor offset c: none, if there is no such query or its anchor lies before its document.
   __device__ Partners keys_of(int i, int c) const {
     const int begin = document(i).begin;
-    return {c > 0 && i - c < begin ? INT32_MAX : max(i - args.key_window + 1, begin), i + 1};
+    const bool idle = i >= args.length || (c > 0 && i - c < begin);
+    return {idle ? INT32_MAX : max(i - args.key_window + 1, begin), i + 1};
   }
 
-  // Of the warp's queries.
   __device__ Band key_band(int c) const {
-    const int top = warp_first();
-    const int bottom = top + kWarpRows - 1;
-    const int begin = document(top).begin;
-    const bool idle = top >= args.length || (c > 0 && bottom - c < begin);
-    return {{idle ? INT32_MAX : max(top - args.key_window + 1, begin), bottom + 1},
-            {c > 0 && top - c < begin ? INT32_MAX : keys_of(bottom, 0).begin, top + 1}};
+    return {{keys_of(warp_first() + row_of(0), c), keys_of(warp_first() + row_of(1), c)}};
   }
 
-  // The queries of key j, which lies in `span`, at anchor offset c.
-  __device__ Partners queries_of(int j, DocumentSpan span, int c) const {
-    return {c > 0 ? max(j, span.begin + c) : j, min(j + args.key_window, span.end)};
+  // Where the queries of key j end.
+  __device__ int queries_end(int j) const { return min(j + args.key_window, document(j).end); }
+
+  // Moves on to the next head that shares these keys, if there is one.
+  __device__ bool next_head() {
+    if ((head + 1) % group == 0) return false;
+    ++head;
+    return true;
   }
 
   // The warp's rows of x, and of y from `back` positions earlier.
@@ -183,33 +208,39 @@ class Block {
     __syncthreads();
   }
 
+  // Starts loading the rows of x from `position` on, with zeros past the sequence's end.
+  __device__ __forceinline__ void load_step(Shared<kStep<D>, D>& to, View<bf16> x, int position) const {
+    for_each_step_piece<D>([&](int row, int col) {
+      copy_async(to.at(row, col), x.at(min(position + row, args.length - 1), col), position + row < args.length);
+    });
+  }
+
   // Calls use(stage, first key) for the keys and values that the warp's queries see.
   template <class Use>
   __device__ __forceinline__ void sweep_keys(Band band, Use use) const {
     pipeline(
         keys_of(first, 0).begin / kStep<D>, steps_to(first + kBlockRows),
         [&](Stage<D>& stage, int n) {
-          load_async<kThreads>(stage.x, of_shared(args.k), n * kStep<D>, args.length);
-          load_async<kThreads>(stage.y, of_shared(args.v), n * kStep<D>, args.length);
+          load_step(stage.x, of_shared(args.k), n * kStep<D>);
+          load_step(stage.y, of_shared(args.v), n * kStep<D>);
         },
         [&](Stage<D>& stage, int n) {
           const int key = n * kStep<D>;
-          if (band.of_any.touches(key, kStep<D>)) use(stage, key);
+          if (band.touches(key, kStep<D>)) use(stage, key);
         });
   }
 
   // The number of steps that reach a position, or the sequence's end.
   __device__ int steps_to(int position) const { return (min(position, args.length) + kStep<D> - 1) / kStep<D>; }
 
-  // Of the head that comes `member` after this one.
-  __device__ __forceinline__ void load_statistics(Stage<D>& stage, int query, int member) const {
+  __device__ __forceinline__ void load_statistics(Stage<D>& stage, int query) const {
     if (threadIdx.x < kStep<D> / 2)
-      copy_async(stage.statistics + 2 * threadIdx.x, statistics(member) + query + 2 * threadIdx.x);
+      copy_async(stage.statistics + 2 * threadIdx.x, statistics() + query + 2 * threadIdx.x);
   }
 
   const Args& args;
   int group;
-  int head;  // Counted over all sequences. For an owner of keys, the first that shares them.
+  int head;  // Counted over all sequences. An owner of keys starts at the first that shares them.
   int first;
 
  private:
@@ -233,16 +264,6 @@ class Block {
   Memory<D>& memory_;
 };
 
-// Replaces the elements that pair no query and key. The tile starts at positions (first_row, first).
-template <int Cols, class PartnersOf>
-__device__ __forceinline__ void mask(Acc<kWarpRows, Cols>& x, int first_row, int first, float value,
-                                     PartnersOf partners) {
-  unrolled<2>([&](int i) {
-    const Partners own = partners(first_row + row_of(i));
-    unrolled<Cols / 4>([&](int j) { x.v[i][j] = own.holds(first + col_of(j)) ? x.v[i][j] : value; });
-  });
-}
-
 // The running maximum, in bits, and this lane's share of the normaliser, for its two queries.
 struct Softmax {
   // Finite, so that a query that has seen no key yet makes no NaN.
@@ -257,9 +278,7 @@ __device__ __forceinline__ void attend(const Block<D>& block, int c, const Rows<
   block.sweep_keys(band, [&](Stage<D>& stage, int key) {
     Acc<kWarpRows, kStep<D>> scores{};
     mma_nt(scores, z, stage.x.from());
-    if (!band.of_all.covers(key, kStep<D>)) {
-      mask(scores, block.warp_first(), key, -INFINITY, [&](int i) { return block.keys_of(i, c); });
-    }
+    band.mask(scores, key, -INFINITY);
     float kept[2];
     unrolled<2>([&](int i) {
       const float peak = fmaxf(softmax.peak[i], reduce_row(scores, i, Max{}) * block.bits_scale());
@@ -316,15 +335,14 @@ struct Weights {
 
 // P = exp(own.x X^T - log_sum) and dS = P (own.y Y^T - delta), against rows [row, row + Cols) of a stage.
 // The first of those is position `first`. statistics(i, j) takes an element's indices in its tile.
-template <int Cols, int D, class Statistics, class PartnersOf>
-__device__ __forceinline__ Weights<Cols> recompute(const Block<D>& block, const RowPair<D>& own, Stage<D>& stage,
-                                                   int row, int first, const Band& band, Statistics statistics,
-                                                   PartnersOf partners) {
+template <int Cols, int D, class Statistics>
+__device__ __forceinline__ Weights<Cols> recompute(const RowPair<D>& own, Stage<D>& stage, int row, int first,
+                                                   const Band& band, float bits_scale, Statistics statistics) {
   Acc<kWarpRows, Cols> p{}, ds{};
   mma_nt(p, own.x, stage.x.from(row));
   mma_nt(ds, own.y, stage.y.from(row));
-  for_each(p, [&](float& s, int i, int j) { s = fast_exp2(fmaf(s, block.bits_scale(), -statistics(i, j).x)); });
-  if (!band.of_all.covers(first, Cols)) mask(p, block.warp_first(), first, 0, partners);
+  for_each(p, [&](float& s, int i, int j) { s = fast_exp2(fmaf(s, bits_scale, -statistics(i, j).x)); });
+  band.mask(p, first, 0);
   for_each(ds, [&](float& x, int i, int j) { x = p.v[i][j] * (x - statistics(i, j).y); });
   return {to_operand(p), to_operand(ds)};
 }
@@ -342,56 +360,50 @@ __device__ __forceinline__ void sweep_weights(const Block<D>& block, int c, cons
 #pragma unroll 1
     for (int row = 0; row < kStep<D>; row += kSlice<D>) {
       const int key = first_key + row;
-      if (!band.of_any.touches(key, kSlice<D>)) continue;
-      use(recompute<kSlice<D>>(
-              block, own, stage, row, key, band, [&](int i, int) { return statistics.of_row[i]; },
-              [&](int i) { return block.keys_of(i, c); }),
+      if (!band.touches(key, kSlice<D>)) continue;
+      use(recompute<kSlice<D>>(own, stage, row, key, band, block.bits_scale(),
+                               [&](int i, int) { return statistics.of_row[i]; }),
           stage.x.from(row), stage.y.from(row));
     }
   });
 }
 
 // dk = scale sum_c dS_c^T Z_c and dv = sum_c P_c^T G_c, summed over the heads that share the keys as well.
-// fill(stage, query, c, member) stages Z_c = q * r and G_c = d_o * u of one of those heads.
+// fill(stage, query, c) stages Z_c = q * r and G_c = d_o * u of the block's current head.
 template <int D, class Fill>
-__device__ __forceinline__ void key_gradients(const Block<D>& block, int offsets, View<bf16> dk, View<bf16> dv,
-                                              Fill fill) {
+__device__ __forceinline__ void key_gradients(Block<D>& block, int offsets, View<bf16> dk, View<bf16> dv, Fill fill) {
   const Args& args = block.args;
   const RowPair<D> own = block.read(args.k, args.v);
-  const auto queries_of = [&](int j, int c) { return block.queries_of(j, block.document(j), c); };
-  const int top = block.warp_first();
-  const int bottom = top + kWarpRows - 1;
-  const DocumentSpan top_document = block.document(top);
-  const int last_end = queries_of(bottom, 0).end;
+  const int keys[2] = {block.warp_first() + row_of(0), block.warp_first() + row_of(1)};
+  const int starts[2] = {block.document(keys[0]).begin, block.document(keys[1]).begin};
+  const int ends[2] = {block.queries_end(keys[0]), block.queries_end(keys[1])};
   const int begin = block.first / kStep<D>;
-  const int steps = block.steps_to(queries_of(block.first + kBlockRows - 1, 0).end) - begin;
+  const int steps = block.steps_to(block.queries_end(block.first + kBlockRows - 1)) - begin;
   Sums<D> dk_sums{}, dv_sums{};
 #pragma unroll 1
-  for (int member = 0; member < block.group; ++member) {
+  do {
     block.pipeline(
         0, steps * offsets,
         [&](Stage<D>& stage, int n) {
           const int query = (begin + n / offsets) * kStep<D>;
-          block.load_statistics(stage, query, member);
-          fill(stage, query, n % offsets, member);
+          block.load_statistics(stage, query);
+          fill(stage, query, n % offsets);
         },
         [&](Stage<D>& stage, int n) {
           const int c = n % offsets;
-          // Keys that have a query in common lie in one document.
-          const Partners of_top = block.queries_of(top, top_document, c);
-          const Band band{{of_top.begin, last_end}, {max(of_top.begin, bottom), of_top.end}};
+          Band band;
+          unrolled<2>([&](int i) { band.of_row[i] = {c > 0 ? max(keys[i], starts[i] + c) : keys[i], ends[i]}; });
 #pragma unroll 1
           for (int row = 0; row < kStep<D>; row += kSlice<D>) {
             const int query = (begin + n / offsets) * kStep<D> + row;
-            if (!band.of_any.touches(query, kSlice<D>)) continue;
-            const auto weights = recompute<kSlice<D>>(
-                block, own, stage, row, query, band, [&](int, int j) { return stage.statistics[row + col_of(j)]; },
-                [&](int j) { return queries_of(j, c); });
+            if (!band.touches(query, kSlice<D>)) continue;
+            const auto weights = recompute<kSlice<D>>(own, stage, row, query, band, block.bits_scale(),
+                                                      [&](int, int j) { return stage.statistics[row + col_of(j)]; });
             mma_nn(dv_sums, weights.p, stage.y.from(row));
             mma_nn(dk_sums, weights.ds, stage.x.from(row));
           }
         });
-  }
+  } while (block.next_head());
   for_each(dk_sums, [&](float& x, int, int) { x *= args.scale; });
   block.write(dk, dk_sums);
   block.write(dv, dv_sums);

@@ -1,6 +1,6 @@
 // The causal convolution with its SiLU and L2 norm. In the usual case one kernel does all three: a thread keeps four
 // channels' taps and recent inputs in registers, and walks along a run of positions. Any other goes step by step.
-// The residual form x + conv(x) is the filter with 1 added to its newest tap, and no SiLU.
+// The residual form x + conv(x) has no SiLU, and the fused kernels take it as a filter with 1 added to its newest tap.
 
 #include "facet/ops/norms.h"
 #include "facet/ops/streams.h"
@@ -39,10 +39,7 @@ struct Conv {
   bool plain() const { return sequences.documents == nullptr && !residual; }
 
   // The weight of the input `back` positions before an output.
-  __device__ float tap(int64_t col, int back) const {
-    const float value = weight[(col + 1) * taps - 1 - back];
-    return residual && back == 0 ? value + 1 : value;
-  }
+  __device__ float tap(int64_t col, int back) const { return weight[(col + 1) * taps - 1 - back]; }
 };
 
 bool conv_is_fused(const Tensor& weight, int64_t norm_dim, std::initializer_list<Tensor> activations) {
@@ -74,7 +71,7 @@ struct ConvWalk {
       weight[k] = make_pack<4>([&](int i) { return tap < 0 ? 0 : conv.weight[(at.col + i) * conv.taps + tap]; });
       recent[k] = k == 0 ? Pack<4>{} : fetch(conv.x, k - kFusedTaps);
     }
-    if (residual(conv)) weight[kFusedTaps - 1] = make_pack<4>([&](int i) { return conv.tap(at.col + i, 0); });
+    if (residual(conv)) weight[kFusedTaps - 1] = make_pack<4>([&](int i) { return weight[kFusedTaps - 1][i] + 1; });
   }
 
   __device__ static bool residual(const Conv& conv) { return !Plain && conv.residual; }
@@ -201,18 +198,18 @@ __global__ void conv_general_output_kernel(Sweep sweep, Conv conv, FloatView da,
     z = fmaf(conv.tap(col, back), conv.x.load(row - back, col), z);
   }
   if (conv.residual) {
-    out.store(row, col, da ? da.load(row, col) : z);
+    out.store(row, col, da ? da.load(row, col) : z + conv.x.load(row, col));
   } else {
     out.store(row, col, da ? da.load(row, col) * silu_slope(z, sigmoid(z)) : z * sigmoid(z));
   }
 }
 
-// dx[t] = sum_back weight[K - 1 - back] * dz[t + back].
+// dx[t] = sum_back weight[K - 1 - back] * dz[t + back], and dz[t] more in the residual form.
 __global__ void conv_general_input_kernel(Sweep sweep, Conv conv, View<const float> dz, FloatView dx) {
   const auto [row, col] = sweep.place<1>();
   if (row >= sweep.rows) return;
   const int reach = min(int64_t{conv.taps}, document_of(conv.sequences, row).end - row % conv.sequences.length);
-  float sum = 0;
+  float sum = conv.residual ? *dz.at(row, col) : 0;
   for (int back = 0; back < reach; ++back) {
     sum = fmaf(conv.tap(col, back), *dz.at(row + back, col), sum);
   }
@@ -228,9 +225,13 @@ __global__ void conv_general_weight_kernel(Sweep sweep, Conv conv, View<const fl
   const int64_t start = run % conv.runs_per_sequence() * kConvRun;
   const int64_t origin = run / conv.runs_per_sequence() * conv.sequences.length;
   float sum = 0;
-  for (int64_t t = max(start, back); t < min(start + kConvRun, conv.sequences.length); ++t) {
-    if (t - back < document_of(conv.sequences, origin + t).begin) continue;
-    sum = fmaf(conv.x.load(origin + t - back, col), *dz.at(origin + t, col), sum);
+  const int64_t end = min(start + kConvRun, conv.sequences.length);
+  for (int64_t first = start; first < end;) {
+    const DocumentSpan document = document_of(conv.sequences, origin + first);
+    for (int64_t t = max(first, document.begin + back); t < min(end, int64_t{document.end}); ++t) {
+      sum = fmaf(conv.x.load(origin + t - back, col), *dz.at(origin + t, col), sum);
+    }
+    first = document.end;
   }
   *partials.at(run, index) = sum;
 }

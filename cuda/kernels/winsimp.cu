@@ -113,7 +113,7 @@ __global__ void winsimp_gather_kernel(Sweep sweep, RowSums sums, int length, Flo
 template <int D>
 __device__ __forceinline__ void stage_product(Shared<kStep<D>, D>& to, View<bf16> x, View<bf16> y, int query, int c,
                                               int length) {
-  for_each_piece<kStep<D>, D, kThreads, bf16>([&](int row, int col) {
+  for_each_step_piece<D>([&](int row, int col) {
     const bool inside = query + row >= c && query + row < length;
     const uint4 a = inside ? __ldg(reinterpret_cast<const uint4*>(x.at(query + row, col))) : uint4{};
     const uint4 b = inside ? __ldg(reinterpret_cast<const uint4*>(y.at(query + row - c, col))) : uint4{};
@@ -128,9 +128,9 @@ template <int D>
 __global__ void __launch_bounds__(kThreads, 2)
     winsimp_keys_kernel(const __grid_constant__ Args args, View<bf16> dk, View<bf16> dv) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kKeys);
+  Block<D> block(args, memory, Owner::kKeys);
   const int span = block.document(block.first + kBlockRows - 1).end - block.document(block.first).begin;
-  key_gradients(block, min(args.anchor_window, span), dk, dv, [&](Stage<D>& stage, int query, int c, int) {
+  key_gradients(block, min(args.anchor_window, span), dk, dv, [&](Stage<D>& stage, int query, int c) {
     stage_product<D>(stage.x, block.of(args.q), block.of(args.r), query, c, args.length);
     stage_product<D>(stage.y, block.of(args.d_o), block.of(args.u), query, c, args.length);
   });
