@@ -49,8 +49,43 @@ def mixers_on_tensor_cores(counters):
 def test_every_op_agrees_with_the_reference(gpu, tmp_path, precision):
     counters = tmp_path / "counters.json"
     result = gpu("--counters", counters)("selftest", "--device=cuda", "--only", f"/{precision}", "--json", timeout=900)
-    assert json.loads(result.stdout)["passed"]
+    report = json.loads(result.stdout)
+    assert report["passed"]
+    assert [case["name"] for case in report["cases"] if case["refused"]] == []
     assert mixers_on_tensor_cores(counters) == (MIXERS if precision == "bf16" else [])
+
+
+def work_of(gpu, folder, mixer, context, settings=None, *flags):
+    """The tensor-core FLOPs, and the bytes asked of global memory, of a mixer's core on one head."""
+    counters = folder / "counters.json"
+    settings = {
+        "model.d_model": 16,
+        f"model.{mixer}.heads": 1,
+        f"model.{mixer}.head_dim": 64,
+        "model.winsimp.anchor_window": 2,
+        "train.device": "cuda",
+        "train.precision": "bf16",
+    } | (settings or {})
+    bench = ("bench", "--config=kda_linsimp.json", f"--layer={mixer}", f"--context={context}", "--repeats=1")
+    gpu("--counters", counters)(*bench, "--warmups=0", *flags, *(f"--set={k}={v}" for k, v in settings.items()))
+    kernels = [kernel for kernel in json.loads(counters.read_text())["kernels"] if f"{mixer}_" in kernel["name"]]
+    return tuple(sum(kernel[counter] for kernel in kernels) for counter in ("tensor_flops", "global_bytes_needed"))
+
+
+@pytest.mark.parametrize("mixer", ["attention", "winsimp"])
+def test_documents_cost_what_they_would_alone(gpu, tmp_path, mixer):
+    flops, moved = work_of(gpu, tmp_path, mixer, 512, {"train.mask_documents": "true"}, "--document-length=128")
+    flops_alone, moved_alone = work_of(gpu, tmp_path, mixer, 128)
+    assert flops == 4 * flops_alone > 0
+    # The rest is the spans, and the anchors that a shifted tile reads from the document before.
+    assert moved < 1.02 * 4 * moved_alone
+
+
+def test_a_window_costs_the_same_for_each_further_token(gpu, tmp_path):
+    window = {"model.attention.window": 128}
+    short, middle, long = (work_of(gpu, tmp_path, "attention", context, window) for context in (256, 512, 768))
+    for counter in (0, 1):
+        assert long[counter] - middle[counter] == middle[counter] - short[counter] > 0
 
 
 def test_offsets_past_two_to_the_31(gpu):
