@@ -6,6 +6,7 @@
 //
 // The first two lines never mix the state's columns, so a warp walks one column through a whole sequence. Once e and
 // x are known nothing mixes its rows, so for the last line a warp replays one row through one short chunk.
+// At a document's first token, alpha is 0.
 
 #include "kernels/kda.cuh"
 #include "kernels/reduce.cuh"
@@ -22,9 +23,16 @@ constexpr int kFetched = 8;         // Tokens that a walk fetches together. It d
 
 // What a walk leaves for the replay.
 struct Trace {
-  float* states = nullptr;  // [chunks, D, D]: S entering each chunk, or dS entering it from its end.
-  View<float> values;       // e or x, [N, H * D]
+  float* states = nullptr;  // [chunks, D, values]: S entering each chunk, or dS entering it from its end.
+  View<float> values;       // e or x, [N, H * values]
 };
+
+// alpha for a chunk's token and channel.
+__device__ inline float decay_at(const Inputs& in, const Chunk& chunk, int64_t token, int d) {
+  const int64_t row = chunk.row() + token;
+  if (in.documents != nullptr && in.documents[row].begin == chunk.start + token) return 0;
+  return expf(*in.log_decay.at(row, in.head_decay ? chunk.head : chunk.column + d));
+}
 
 // Walks four columns of one track. `source` is v or do. `result`, if present, is o or dv.
 template <bool Backward>
@@ -37,6 +45,8 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
   float* alpha = k + kFetched * dim;
   const Chunk track = chunks[blockIdx.x * chunks.per_track];
   const int own = static_cast<int>(blockIdx.y) * kGeneralWarps + warp_id();
+  const int64_t key_column = in.key_column(track);
+  const int64_t own_column = in.value_column(track) + own;
   for (int d = lane_id(); d < dim; d += kWarpSize) state[d] = 0;
 
   const int64_t groups = ceil_div(chunks.length, kFetched);
@@ -46,21 +56,21 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
     __syncthreads();
     for (int n = static_cast<int>(threadIdx.x); n < count * dim; n += kGeneralWarps * kWarpSize) {
       const int64_t row = track.origin + first + n / dim;
-      const int64_t col = track.column + n % dim;
+      const int64_t col = key_column + n % dim;
       q[n] = in.q.load(row, col) * in.scale;
       k[n] = in.k.load(row, col);
-      alpha[n] = expf(*in.log_decay.at(row, col));
+      alpha[n] = decay_at(in, track, first + n / dim, n % dim);
     }
     __syncthreads();
-    if (own >= dim) continue;
+    if (own >= in.value_dim) continue;
 
     if (trace.states != nullptr && (Backward ? group == 0 || (first + count) % kReplay == 0 : first % kReplay == 0)) {
-      float* kept = trace.states + (track.index + first / kReplay) * dim * dim + own;
-      for (int d = lane_id(); d < dim; d += kWarpSize) kept[d * dim] = state[d];
+      float* kept = trace.states + (track.index + first / kReplay) * dim * in.value_dim + own;
+      for (int d = lane_id(); d < dim; d += kWarpSize) kept[int64_t{d} * in.value_dim] = state[d];
     }
     // Lane t reads and writes token t's scalars.
     const int64_t row = track.origin + first + min(lane_id(), count - 1);
-    const float sources = source.load(row, track.column + own);
+    const float sources = source.load(row, own_column);
     const float betas = *in.beta.at(row, track.head);
     float traced = 0;
     float output = 0;
@@ -89,8 +99,8 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
       }
     }
     if (lane_id() >= count) continue;
-    if (result) result.store(row, track.column + own, output);
-    if (trace.states != nullptr) *trace.values.at(row, track.column + own) = traced;
+    if (result) result.store(row, own_column, output);
+    if (trace.states != nullptr) *trace.values.at(row, own_column) = traced;
   }
 }
 
@@ -102,11 +112,12 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
   const int dim = chunks.head_dim;
   const int own = static_cast<int>(blockIdx.y) * kGeneralWarps + warp_id();
   if (own >= dim) return;
-  const int64_t row = chunk.row(min(lane_id(), chunk.size - 1));
+  const int token = min(lane_id(), chunk.size - 1);
+  const int64_t row = chunk.row(token);
   const int64_t col = chunk.column + own;
-  const float qs = in.q.load(row, col) * in.scale;
-  const float ks = in.k.load(row, col);
-  const float alphas = expf(*in.log_decay.at(row, col));
+  const float qs = in.q.load(row, in.key_column(chunk) + own) * in.scale;
+  const float ks = in.k.load(row, in.key_column(chunk) + own);
+  const float alphas = decay_at(in, chunk, token, own);
   const float betas = *in.beta.at(row, chunk.head);
   const auto of = [](float values, int t) { return __shfl_sync(kAllLanes, values, t); };
   float dq = 0;
@@ -114,24 +125,25 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
   float dlog_decay = 0;
   float dbeta = 0;
 
-  for (int first = 0; first < dim; first += kWarpSize) {
-    const int c = min(first + lane_id(), dim - 1);
+  for (int first = 0; first < in.value_dim; first += kWarpSize) {
+    const int c = min(first + lane_id(), in.value_dim - 1);
+    const int64_t value_column = in.value_column(chunk) + c;
     const auto add = [&](float& total, int t, float term) {
-      const float sum = warp_sum(first + lane_id() < dim ? term : 0);
+      const float sum = warp_sum(first + lane_id() < in.value_dim ? term : 0);
       if (lane_id() == t) total += sum;
     };
-    const int64_t kept = (chunk.index * dim + own) * dim + c;
+    const int64_t kept = (chunk.index * dim + own) * in.value_dim + c;
     float state = forward.states[kept];
     for (int t = 0; t < chunk.size; ++t) {
       history[warp_id()][t][lane_id()] = state *= of(alphas, t);
-      state += of(ks * betas, t) * *forward.values.at(chunk.row(t), chunk.column + c);
+      state += of(ks * betas, t) * *forward.values.at(chunk.row(t), value_column);
     }
     float dstate = back.states[kept];
     for (int t = chunk.size - 1; t >= 0; --t) {
       const float decayed = history[warp_id()][t][lane_id()];
-      const float e = *forward.values.at(chunk.row(t), chunk.column + c);
-      const float x = *back.values.at(chunk.row(t), chunk.column + c);
-      const float d_o = grad.d_o.load(chunk.row(t), chunk.column + c);
+      const float e = *forward.values.at(chunk.row(t), value_column);
+      const float x = *back.values.at(chunk.row(t), value_column);
+      const float d_o = grad.d_o.load(chunk.row(t), value_column);
       const float write = of(ks * betas, t);
       dstate += of(qs, t) * d_o;
       add(dq, t, (decayed + write * e) * d_o);
@@ -149,8 +161,8 @@ __global__ void __launch_bounds__(kGeneralWarps* kWarpSize)
   if (own == 0) *grad.dbeta.at(row, chunk.head) = dbeta;
 }
 
-Grid walk_grid(const Chunks<kReplay>& chunks) {
-  return {chunks.tracks(), ceil_div(chunks.head_dim, kGeneralWarps), kGeneralWarps * kWarpSize,
+Grid walk_grid(const Chunks<kReplay>& chunks, const Inputs& in) {
+  return {chunks.tracks(), ceil_div(in.value_dim, kGeneralWarps), kGeneralWarps * kWarpSize,
           (kGeneralWarps + 3 * kFetched) * chunks.head_dim * size_of(DType::kF32)};
 }
 
@@ -158,24 +170,25 @@ Grid walk_grid(const Chunks<kReplay>& chunks) {
 
 void general_forward(const ops::KdaForward& op, cudaStream_t stream) {
   const Chunks<kReplay> chunks(op.shape);
-  launch(kda_general_walk<false>, walk_grid(chunks), stream, chunks, Inputs(op), op.v, op.o, Trace{});
+  const Inputs in(op);
+  launch(kda_general_walk<false>, walk_grid(chunks, in), stream, chunks, in, op.v, op.o, Trace{});
 }
 
 void general_backward(const ops::KdaBackward& op, Arena& scratch, cudaStream_t stream) {
   const Chunks<kReplay> chunks(op.forward.shape);
+  const Inputs in(op.forward);
   const auto take_trace = [&] {
-    return Trace{scratch.take(DType::kF32, chunks.count(), int64_t{chunks.head_dim} * chunks.head_dim).as<float>(),
-                 scratch.take(DType::kF32, chunks.rows(), chunks.width())};
+    return Trace{scratch.take(DType::kF32, chunks.count(), int64_t{in.head_dim} * in.value_dim).as<float>(),
+                 scratch.take(DType::kF32, chunks.rows(), chunks.heads * in.value_dim)};
   };
   const Trace forward = take_trace();
   const Trace back = take_trace();
   if (scratch.planning()) return;
-  const Inputs in(op.forward);
-  const Grid walk = walk_grid(chunks);
+  const Grid walk = walk_grid(chunks, in);
   launch(kda_general_walk<false>, walk, stream, chunks, in, in.v, FloatView{}, forward);
   launch(kda_general_walk<true>, walk, stream, chunks, in, op.d_o, op.dv, back);
-  launch(kda_general_replay, {chunks.count(), walk.blocks_y, walk.threads}, stream, chunks, in, Gradients(op), forward,
-         back);
+  launch(kda_general_replay, {chunks.count(), ceil_div(in.head_dim, kGeneralWarps), walk.threads}, stream, chunks, in,
+         Gradients(op), forward, back);
 }
 
 }  // namespace facet::cuda::kda

@@ -9,6 +9,8 @@
 //
 // Each pair of tokens adds one amount to dG_i and takes it from dG_j, and the running sums rely on those cancelling.
 // So both are made from the same rounded operands, and terms with i = j, which can dwarf the rest, are left out.
+//
+// Every product with N, S or their gradients sums over the values, so those are taken in slices of D columns.
 
 #include "kernels/kda_strip.cuh"
 #include "kernels/reduce.cuh"
@@ -30,6 +32,67 @@ struct GradientTiles {
   alignas(16) float dots[D / 16][kChunk];
 };
 
+// D columns of the values, from `first` on. The last slice may end a run early, and its rest then reads as zeros.
+template <int D>
+struct ValueSlice {
+  static constexpr int kRuns = D / kValueRun;
+
+  const Chunk& chunk;
+  int64_t head_column;
+  int first;
+  int value_dim;
+
+  __device__ bool has(int run) const { return run == 0 || first + D <= value_dim; }
+  __device__ View<bf16> rows(const FloatView& x, int run) const {
+    return rows_of(x, chunk, head_column + first + (has(run) ? run * kValueRun : 0));
+  }
+
+  __device__ __forceinline__ void fetch(Shared<kChunk, D>& to, const FloatView& from) const {
+    unrolled<kRuns>([&](int run) {
+      load_async<kChunk, kValueRun, 2 * D>(to.from(0, run * kValueRun), rows(from, run), 0, has(run) ? chunk.size : 0);
+    });
+    commit_loads();
+  }
+
+  __device__ __forceinline__ void write(const FloatView& to, Shared<kChunk, D>& from) const {
+    unrolled<kRuns>([&](int run) {
+      if (has(run)) store_rows<kChunk, kValueRun, 2 * D>(rows(to, run), from.from(0, run * kValueRun), 0, chunk.size);
+    });
+  }
+
+  // The warp's 16 values, of Y^T or its gradient.
+  __device__ __forceinline__ PackedStrip strip_of(const Strips& values) const {
+    if (!has(16 * warp_id() / kValueRun)) return {};
+    return values.load<kChunk>(chunk.index, first / 16 + warp_id());
+  }
+
+  // The warp's 16 keys, of S or its gradient.
+  __device__ __forceinline__ Operand<16, D> state_of(const Strips& states) const {
+    Operand<16, D> x{};
+    unrolled<kRuns>([&](int run) {
+      if (!has(run)) return;
+      const auto part = states.load<kValueRun>(chunk.index, warp_id(), (first + run * kValueRun) / 16);
+      unrolled<2, kValueRun / 8>([&](int i, int j) { x.v[i][run * kValueRun / 8 + j] = part.v[i][j]; });
+    });
+    return x;
+  }
+};
+
+// Leaves the warp's sum for each token in s.dots. `parts` is as for sum_columns().
+template <int D>
+__device__ __forceinline__ void keep_dots(GradientTiles<D>& s, float (&parts)[16]) {
+  const float2 sums = sum_columns(parts);
+  store_pair(&s.dots[warp_id()][2 * lane_id()], sums.x, sums.y);
+}
+
+// The sum of the warps' parts in s.dots, for one token.
+template <int D>
+__device__ __forceinline__ float sum_dots(GradientTiles<D>& s, int t) {
+  float sum = 0;
+  unrolled<D / 16>([&](int warp) { sum += s.dots[warp][t]; });
+  return sum;
+}
+
 // Returns x rounded to bf16, and leaves the rest in x.
 __device__ __forceinline__ PackedStrip split_off(Strip& x) {
   const PackedStrip rounded = to_operand(x);
@@ -48,46 +111,62 @@ __device__ __forceinline__ void solve_values(GradientTiles<D>& s, const PackedSt
     const float inverse = __fdividef(1, s.beta[col_of(j)]);
     dots[j] += (value * inverse) * (element(dv, i, j) * inverse);
   });
-  const float2 sums = sum_columns(dots);
-  store_pair(&s.dots[warp_id()][2 * lane_id()], sums.x, sums.y);
+  keep_dots(s, dots);
   store_strip(s.dv, dv);
   store_strip(s.n[0], split_off(n));
   store_strip(s.n[1], to_operand(n));
 }
 
-// Fills the ten lower blocks of each of s.p and s.r, lifted so that the largest entry is kLift. Returns that
-// entry's true size.
+// The ten lower blocks of each of P and R, spread over the warps.
 template <int D>
-__device__ __forceinline__ float pair_gradients(GradientTiles<D>& s, float scale) {
-  constexpr int kWarps = D / 16;
-  constexpr int kLowerBlocks = kBlocks * (kBlocks + 1) / 2;
-  Block blocks[ceil_div(2 * kLowerBlocks, kWarps)] = {};
-  const bool of_p = warp_id() % 2 == 0;
-  const auto for_own_blocks = [&](auto visit) {
-    unrolled<ceil_div(2 * kLowerBlocks, kWarps)>([&](int n) {
+struct PairGradients {
+  static constexpr int kWarps = D / 16;
+  static constexpr int kLowerBlocks = kBlocks * (kBlocks + 1) / 2;
+  static constexpr int kOwnBlocks = ceil_div(2 * kLowerBlocks, kWarps);
+
+  GradientTiles<D>& s;
+  Block blocks[kOwnBlocks];
+
+  __device__ static bool of_p() { return warp_id() % 2 == 0; }
+
+  template <class Visit>
+  __device__ __forceinline__ void for_own_blocks(Visit visit) {
+    unrolled<kOwnBlocks>([&](int n) {
       const int index = (n * kWarps + warp_id()) / 2;
       const int row = index < 1 ? 0 : (index < 3 ? 1 : (index < 6 ? 2 : 3));
       if (index < kLowerBlocks) visit(blocks[n], row, index - row * (row + 1) / 2);
     });
-  };
-  float largest = 0x1p-76F;  // Keeps the factors to and from fp16 inside fp32's range.
-  for_own_blocks([&](Block& x, int row, int col) {
+  }
+
+  // Adds a slice's dO N^T and dv N^T.
+  __device__ __forceinline__ void multiply() {
+    for_own_blocks([&](Block& x, int row, int col) {
 #pragma unroll 1
-    for (auto& n : s.n) add_token_products<Format::kBF16>(x, of_p ? s.d_o : s.dv, row, n, col);
-    for_each(x, [&](float& value, int i, int j) {
-      const int distance = 16 * (row - col) + row_of(i) - col_of(j);
-      value = distance >= (of_p ? 0 : 1) ? value * (of_p ? scale : -1) : 0;
-      largest = fmaxf(largest, fabsf(value));
+      for (auto& n : s.n) add_token_products<Format::kBF16>(x, of_p() ? s.d_o : s.dv, row, n, col);
     });
-  });
-  largest = block_max(largest);
-  const float lift = kLift / largest;
-  for_own_blocks([&](Block& x, int row, int col) {
-    for_each(x, [&](float& value, int, int) { value *= lift; });
-    store((of_p ? s.p : s.r).from(16 * row, 16 * col), to_operand<kHalf>(x));
-  });
-  return largest;
-}
+  }
+
+  // Fills s.p and s.r, lifted so that the largest entry is kLift. Returns that entry's true size.
+  __device__ __forceinline__ float finish(float scale, const Boundaries& boundaries) {
+    float largest = 0x1p-76F;  // Keeps the factors to and from fp16 inside fp32's range.
+    for_own_blocks([&](Block& x, int row, int col) {
+      for_each(x, [&](float& value, int i, int j) {
+        const int later = 16 * row + row_of(i);
+        const int earlier = 16 * col + col_of(j);
+        const bool kept = later - earlier >= (of_p() ? 0 : 1) && boundaries.together(later, earlier);
+        value = kept ? value * (of_p() ? scale : -1) : 0;
+        largest = fmaxf(largest, fabsf(value));
+      });
+    });
+    largest = block_max(largest);
+    const float lift = kLift / largest;
+    for_own_blocks([&](Block& x, int row, int col) {
+      for_each(x, [&](float& value, int, int) { value *= lift; });
+      store((of_p() ? s.p : s.r).from(16 * row, 16 * col), to_operand<kHalf>(x));
+    });
+    return largest;
+  }
+};
 
 // The gradients of one strip of key channels.
 template <int D>
@@ -104,20 +183,17 @@ struct StripGradients {
     return load_transposed<16, 16>(x.from(16 * block, 16 * warp_id()));
   }
 
-  // Leaves S dO^T in dq, S dv^T in dk, dS N^T in dg, and rowsum(S * dS) in state_dots.
-  __device__ __forceinline__ void multiply_states(const Strips& states, const Strips& dstates, const Chunk& chunk) {
-    const Operand<16, D> state = states.load<D>(chunk.index, warp_id());
-    const Operand<16, D> dstate = dstates.load<D>(chunk.index, warp_id());
+  // Adds a slice's S dO^T to dq, S dv^T to dk, dS N^T to dg, and the lane's part of rowsum(S * dS) to state_dots.
+  __device__ __forceinline__ void multiply_states(const Operand<16, D>& state, const Operand<16, D>& dstate) {
     mma_nt(dq, state, s.d_o.from());
     mma_nt(dk, state, s.dv.from());
 #pragma unroll 1
     for (auto& n : s.n) mma_nt(dg, dstate, n.from());
     unrolled<2, D / 4>([&](int i, int j) { state_dots[i] += element(state, i, j) * element(dstate, i, j); });
-    unrolled<2>([&](int i) { state_dots[i] = across_row(state_dots[i]); });
   }
 
   // Turns those products into the terms that pass through the state.
-  __device__ __forceinline__ void decay_state_terms(const Strip& g, float scale) {
+  __device__ __forceinline__ void decay_state_terms(const Strip& g, float scale, const Boundaries& boundaries) {
     store(s.g.from(16 * warp_id()), g);
     const PackedStrip q = load_strip(queries());
     const PackedStrip k = load_strip(keys());
@@ -125,16 +201,16 @@ struct StripGradients {
       const float last = last_of(g, i);
       float to_last = 0;
       unrolled<kChunk / 4>([&](int j) {
-        const float decay = fast_exp2(g.v[i][j]);
+        const float decay = boundaries.sees_entering(col_of(j)) ? fast_exp2(g.v[i][j]) : 0;
         const float r = -dk.v[i][j] * decay;
-        const float e = dg.v[i][j] * fast_exp2(last - g.v[i][j]);
+        const float e = dg.v[i][j] * (boundaries.adds_to_leaving(col_of(j)) ? fast_exp2(last - g.v[i][j]) : 0);
         const float moved = col_of(j) == kChunk - 1 ? 0 : element(k, i, j) * e;
         to_last += moved;
         dq.v[i][j] *= scale * decay;
         dk.v[i][j] = r + e;
         dg.v[i][j] = element(q, i, j) * dq.v[i][j] + element(k, i, j) * r - moved;
       });
-      to_last = across_row(to_last) + fast_exp2(last) * state_dots[i];
+      to_last = across_row(to_last) + (boundaries.none() ? fast_exp2(last) : 0) * across_row(state_dots[i]);
       if (lane_id() % 4 == 3) dg.v[i][kChunk / 4 - 1] += to_last;
     });
   }
@@ -195,68 +271,86 @@ struct StripGradients {
                        (meet_at(level, row_of(i), col_of(2 * j + 1)) ? 0xffff0000U : 0);
       });
       unrolled<kBlocks>([&](int block) {
-        if (step % kBlocks == block) add_pairs(level, block, block, mask);
+        // That is, step % kBlocks == block. Given an equality, the compiler indexes the strips by the step, which
+        // moves them from registers to memory.
+        if (((0x11111U << block >> step) & 1) != 0) add_pairs(level, block, block, mask);
       });
     }
   }
 };
 
-// A block takes a chunk, and a warp a strip: first of the values, then of the keys.
-template <int D>
+// A block takes a chunk, and a warp a strip: first of each slice of the values, then of the keys.
+template <int D, bool Plain>
 __global__ void __launch_bounds__(2 * D, 1) kda_chunk_gradients(Problem p, Scanned back, Gradients grad) {
   constexpr int kThreads = 2 * D;
   auto& s = shared_as<GradientTiles<D>>();
   const Chunk chunk = p.chunks[blockIdx.x];
-  load_async<kThreads>(s.d_o, rows_of(grad.d_o, chunk), 0, chunk.size);
-  commit_loads();
-  const PackedStrip y = p.saved.scanned.values.load<kChunk>(chunk.index, warp_id());
-  const PackedStrip dv = back.values.load<kChunk>(chunk.index, warp_id());
-  if (const int top = 16 * warp_id(); top < kChunk) {
-    Strip m = load_acc<16, kChunk>(offset(p.saved.m, chunk.index * kChunk + top));
-    store(s.p.from(top), split_off(m));
-    store(s.r.from(top), m);
+  const Inputs in = p.in.known<D, Plain>();
+  const int t = static_cast<int>(threadIdx.x);
+  PairGradients<D> pairs{s};
+  StripGradients<D> strip{s};
+  float dbeta = 0;
+  for (int first = 0; first < in.value_dim; first += D) {
+    const ValueSlice<D> slice{chunk, in.value_column(chunk), first, in.value_dim};
+    slice.fetch(s.d_o, grad.d_o);
+    const PackedStrip y = slice.strip_of(p.saved.scanned.values);
+    const PackedStrip dv = slice.strip_of(back.values);
+    if (first == 0) {
+      if (const int top = 16 * warp_id(); top < kChunk) {
+        Strip m = load_acc<16, kChunk>(offset(p.saved.m, chunk.index * kChunk + top));
+        store(s.p.from(top), split_off(m));
+        store(s.r.from(top), m);
+      }
+      load_betas(s.beta, in, chunk);
+    }
+    wait_loads();
+    __syncthreads();
+    solve_values(s, y, dv);
+    __syncthreads();
+
+    slice.write(grad.dv, s.dv);
+    if (t < chunk.size) dbeta += sum_dots(s, t);
+    pairs.multiply();
+    strip.multiply_states(slice.state_of(p.saved.scanned.states), slice.state_of(back.states));
+    __syncthreads();
   }
-  load_betas(s.beta, p.in, chunk);
+
+  if (t < chunk.size) *grad.dbeta.at(chunk.row(t), chunk.head) = dbeta;
+  fetch_keys(strip.queries(), strip.keys(), in, chunk);
+  const Boundaries boundaries = Boundaries::of(in.documents, chunk);
+  strip.lower = pairs.finish(in.scale, boundaries) / (kLift * kLift * kLift);
+  const Strip g = load_decay_sums(in, chunk, boundaries, s.dots[0]);
   wait_loads();
   __syncthreads();
-  solve_values(s, y, dv);
-  __syncthreads();
-
-  store_rows<kThreads>(rows_of(grad.dv, chunk), s.dv, 0, chunk.size);
-  if (const int t = static_cast<int>(threadIdx.x); t < chunk.size) {
-    float dot = 0;
-    unrolled<D / 16>([&](int warp) { dot += s.dots[warp][t]; });
-    *grad.dbeta.at(chunk.row(t), chunk.head) = dot;
-  }
-  StripGradients<D> strip{s, pair_gradients(s, p.in.scale) / (kLift * kLift * kLift)};
-  strip.multiply_states(p.saved.scanned.states, back.states, chunk);
-  __syncthreads();
-
-  load_async<kThreads>(strip.queries(), rows_of(p.in.q, chunk), 0, chunk.size);
-  load_async<kThreads>(strip.keys(), rows_of(p.in.k, chunk), 0, chunk.size);
-  commit_loads();
-  const Strip g = load_decay_sums(p.in, chunk);
-  wait_loads();
-  __syncthreads();
-  strip.decay_state_terms(g, p.in.scale);
+  strip.decay_state_terms(g, in.scale, boundaries);
   strip.add_all_pairs();
 
   __syncwarp();
   store_strip(s.d_o, to_operand(strip.dq));
   store_strip(s.dv, to_operand(strip.dk));
-  running_sums<true>(strip.dg);
-  const View<float> dlog_decay = offset(grad.dlog_decay, chunk.row(), chunk.column + 16 * warp_id());
-  for_each(strip.dg, [&](float value, int i, int j) {
-    if (col_of(j) < chunk.size) *dlog_decay.at(col_of(j), row_of(i)) = value;
-  });
+  running_sums<true>(strip.dg, boundaries);
+  // A document's first decay meets no state. Its sum holds only what rounding left.
+  for_each(strip.dg, [&](float& value, int, int j) { value = boundaries.starts_at(col_of(j)) ? 0 : value; });
+  if (in.head_decay) {
+    float parts[16];
+    unrolled<16>([&](int j) { parts[j] = strip.dg.v[0][j] + strip.dg.v[1][j]; });
+    keep_dots(s, parts);
+  } else {
+    const View<float> dlog_decay = offset(grad.dlog_decay, chunk.row(), chunk.column + 16 * warp_id());
+    for_each(strip.dg, [&](float value, int i, int j) {
+      if (col_of(j) < chunk.size) *dlog_decay.at(col_of(j), row_of(i)) = value;
+    });
+  }
   __syncthreads();
-  store_rows<kThreads>(rows_of(grad.dq, chunk), s.d_o, 0, chunk.size);
-  store_rows<kThreads>(rows_of(grad.dk, chunk), s.dv, 0, chunk.size);
+  if (in.head_decay && t < chunk.size) *grad.dlog_decay.at(chunk.row(t), chunk.head) = sum_dots(s, t);
+  store_rows<kThreads>(rows_of(grad.dq, chunk, chunk.column), s.d_o, 0, chunk.size);
+  store_rows<kThreads>(rows_of(grad.dk, chunk, chunk.column), s.dv, 0, chunk.size);
 }
 
 template <int D>
 void launch_gradients(const Problem& p, const Scanned& back, const Gradients& grad, cudaStream_t stream) {
-  launch(kda_chunk_gradients<D>, {p.chunks.count(), 1, 2 * D, sizeof(GradientTiles<D>)}, stream, p, back, grad);
+  launch(p.in.plain() ? kda_chunk_gradients<D, true> : kda_chunk_gradients<D, false>,
+         {p.chunks.count(), 1, 2 * D, sizeof(GradientTiles<D>)}, stream, p, back, grad);
 }
 
 }  // namespace

@@ -20,12 +20,13 @@ struct PrepareTiles {
 // Fills s.a and the lower blocks of s.l. A level has up to eight blocks to multiply: four of A, then four of L.
 template <int D>
 __device__ __forceinline__ void pair_tokens(PrepareTiles<D>& s, const PackedStrip& q, const PackedStrip& k,
-                                            const Strip& g) {
+                                            const Strip& g, const Boundaries& boundaries) {
   constexpr int kWarps = D / 16;
   constexpr int kTasks = 2 * kBlocks / kWarps;
   const auto keep = [&](bool of_a, int row, int col, Block x) {
-    for_each(x, [&](float& value, int i, int) {
+    for_each(x, [&](float& value, int i, int j) {
       value *= of_a ? 1 / kLift : s.beta[16 * row + row_of(i)] / (kLift * kLift);
+      if (!boundaries.together(16 * row + row_of(i), 16 * col + col_of(j))) value = 0;
     });
     if (of_a) {
       store(s.a.from(16 * row, 16 * col), to_operand<kHalf>(x));
@@ -99,22 +100,22 @@ __device__ __forceinline__ void invert(Shared<kChunk, kChunk, float>& l) {
 }
 
 // Q, K [64, D] to B, M [64, 64], Qg, W, Kr [64, D] and e^G_C [D]. A block takes a chunk, a warp a strip.
-template <int D>
+template <int D, bool Plain>
 __global__ void __launch_bounds__(2 * D, 1) kda_prepare_chunks(Problem p) {
   constexpr int kThreads = 2 * D;
   auto& s = shared_as<PrepareTiles<D>>();
   const Chunk chunk = p.chunks[blockIdx.x];
-  load_async<kThreads>(s.q, rows_of(p.in.q, chunk), 0, chunk.size);
-  load_async<kThreads>(s.k, rows_of(p.in.k, chunk), 0, chunk.size);
-  commit_loads();
-  load_betas(s.beta, p.in, chunk);
-  const Strip g = load_decay_sums(p.in, chunk);
+  const Inputs in = p.in.known<D, Plain>();
+  fetch_keys(s.q, s.k, in, chunk);
+  load_betas(s.beta, in, chunk);
+  const Boundaries boundaries = Boundaries::of(in.documents, chunk);
+  const Strip g = load_decay_sums(in, chunk, boundaries, s.l.data);
   wait_loads();
   __syncthreads();
   const PackedStrip q = load_strip(s.q);
   const PackedStrip k = load_strip(s.k);
 
-  pair_tokens(s, q, k, g);
+  pair_tokens(s, q, k, g, boundaries);
   invert(s.l);
   const int top = 16 * warp_id();  // The first four warps also take rows of the [64, 64] matrices.
   if (top < kChunk) {
@@ -133,17 +134,21 @@ __global__ void __launch_bounds__(2 * D, 1) kda_prepare_chunks(Problem p) {
     return to_operand(y);
   };
   if (top < kChunk) {
-    const PackedStrip b = times_m(load<16, kChunk>(s.a.from(top)), p.in.scale);
+    const PackedStrip b = times_m(load<16, kChunk>(s.a.from(top)), in.scale);
     __syncwarp();
     store(s.a.from(top), b);
   }
   const float last[2] = {last_of(g, 0), last_of(g, 1)};
-  const auto to_end = [&](int i, int j) { return fast_exp2(last[i] - g.v[i][j] + kLiftBits); };
-  store_strip(s.q, scaled(q, [&](int i, int j) { return p.in.scale * fast_exp2(g.v[i][j]); }));
-  store_strip(s.k, scaled(k, [&](int i, int j) { return -fast_exp2(g.v[i][j]); }));
+  const auto from_start = [&](int i, int j) { return boundaries.sees_entering(col_of(j)) ? fast_exp2(g.v[i][j]) : 0; };
+  const auto to_end = [&](int i, int j) {
+    return boundaries.adds_to_leaving(col_of(j)) ? fast_exp2(last[i] - g.v[i][j] + kLiftBits) : 0;
+  };
+  store_strip(s.q, scaled(q, [&](int i, int j) { return in.scale * from_start(i, j); }));
+  store_strip(s.k, scaled(k, [&](int i, int j) { return -from_start(i, j); }));
   store_strip(s.kr, times_m(scaled<kHalf>(k, to_end), 1));
   unrolled<2>([&](int i) {
-    if (lane_col() == 0) *p.saved.decay.at(chunk.index, 16 * warp_id() + row_of(i)) = fast_exp2(last[i]);
+    if (lane_col() != 0) return;
+    *p.saved.decay.at(chunk.index, 16 * warp_id() + row_of(i)) = boundaries.none() ? fast_exp2(last[i]) : 0;
   });
   __syncthreads();
 
@@ -158,7 +163,8 @@ __global__ void __launch_bounds__(2 * D, 1) kda_prepare_chunks(Problem p) {
 
 template <int D>
 void launch_prepare(const Problem& p, cudaStream_t stream) {
-  launch(kda_prepare_chunks<D>, {p.chunks.count(), 1, 2 * D, sizeof(PrepareTiles<D>)}, stream, p);
+  launch(p.in.plain() ? kda_prepare_chunks<D, true> : kda_prepare_chunks<D, false>,
+         {p.chunks.count(), 1, 2 * D, sizeof(PrepareTiles<D>)}, stream, p);
 }
 
 }  // namespace

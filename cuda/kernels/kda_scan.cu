@@ -16,7 +16,7 @@ namespace {
 
 using namespace tile;
 
-constexpr int kScanColumns = 64;
+constexpr int kScanColumns = kValueRun;
 constexpr int kScanThreads = kScanColumns / 16 * kWarpSize;
 constexpr int kChainRows = 4;
 
@@ -24,11 +24,12 @@ constexpr int kChainRows = 4;
 struct Segments {
   int64_t chunks;  // In each but the last.
   int64_t count;   // In a track.
-  float* maps;     // For all but a track's last: C, then T, each [D, D]. Chaining turns C into the leaving state.
+  float* maps;     // For all but a track's last: C [values, D], then T [D, D]. Chaining turns C into the leaving X.
+  int values;
 
   __device__ View<float> map(int64_t track, int64_t segment, int dim) const {
     View<float> view;
-    view.data = maps + (track * (count - 1) + segment) * 2 * dim * dim;
+    view.data = maps + (track * (count - 1) + segment) * (values + dim) * dim;
     view.stride = dim;
     return view;
   }
@@ -36,16 +37,16 @@ struct Segments {
 
 // The cut depends on the shape alone, so that every card gives the same bits. It triples the scan's work, so it is
 // made only if whole tracks would fill under half of a large card, and then aims at about two blocks for each SM.
-Segments take_segments(const Chunks<kChunk>& chunks, Arena& scratch) {
+Segments take_segments(const Chunks<kChunk>& chunks, int values, Arena& scratch) {
   constexpr int64_t kEnoughBlocks = 72;
   constexpr int64_t kWantedBlocks = 256;
   constexpr int64_t kMostSegments = 48;
-  const int64_t blocks = chunks.tracks() * chunks.head_dim / kScanColumns;
+  const int64_t blocks = chunks.tracks() * values / kScanColumns;
   const int64_t wanted = blocks >= kEnoughBlocks ? 1 : std::min(kMostSegments, ceil_div(kWantedBlocks, blocks));
   const int64_t length = ceil_div(chunks.per_track, wanted);
   const int64_t count = ceil_div(chunks.per_track, length);
-  return {length, count,
-          scratch.take_array<float>(chunks.tracks() * (count - 1) * 2 * chunks.head_dim * chunks.head_dim)};
+  const int64_t map_size = int64_t{values + chunks.head_dim} * chunks.head_dim;
+  return {length, count, scratch.take_array<float>(chunks.tracks() * (count - 1) * map_size), values};
 }
 
 template <int D>
@@ -71,7 +72,7 @@ struct Scan {
 
   __device__ int strip() const { return column / 16 + warp_id(); }
   __device__ View<bf16> columns_of(const FloatView& x, const Chunk& chunk) const {
-    return offset(rows_of(x, chunk), 0, column);
+    return rows_of(x, chunk, p.in.value_column(chunk) + column);
   }
 
   __device__ __forceinline__ void fetch_source(const FloatView& x, const Chunk& chunk) const {
@@ -185,7 +186,7 @@ struct BackwardScan : Scan<D> {
   }
 };
 
-// The grid is tracks and segments, by groups of 64 columns. When `mapping`, columns from D on are those of T.
+// The grid is tracks and segments, by groups of 64 columns. When `mapping`, columns past the values are those of T.
 template <int D, bool Backward>
 __global__ void __launch_bounds__(kScanThreads)
     kda_scan_chunks(Problem p, FloatView stream, Scanned out, Segments segments, bool mapping) {
@@ -195,7 +196,7 @@ __global__ void __launch_bounds__(kScanThreads)
   const int column = static_cast<int>(blockIdx.y) * kScanColumns;
   const int own = column + 16 * warp_id();
   std::conditional_t<Backward, BackwardScan<D>, ForwardScan<D>> scan{
-      {p, shared_as<ScanTiles<D>>(), stream, out, column, column < D, !mapping}};
+      {p, shared_as<ScanTiles<D>>(), stream, out, column, column < segments.values, !mapping}};
   const auto chunk_at = [&](int64_t n) {
     return p.chunks[track * p.chunks.per_track + (Backward ? p.chunks.per_track - 1 - n : n)];
   };
@@ -205,7 +206,7 @@ __global__ void __launch_bounds__(kScanThreads)
   Chunk next = chunk_at(first);
   scan.fetch_first_half(next);
   if (mapping || segment == 0) {
-    for_each(scan.state, [&](float& x, int i, int j) { x = own + row_of(i) == D + col_of(j) ? 1 : 0; });
+    for_each(scan.state, [&](float& x, int i, int j) { x = own + row_of(i) == segments.values + col_of(j) ? 1 : 0; });
   } else {
     scan.state = load_acc<16, D>(offset(segments.map(track, segment - 1, D), own));
   }
@@ -231,9 +232,10 @@ __global__ void __launch_bounds__(D) kda_chain_segments(Segments segments) {
     float sums[kChainRows];
     unrolled<kChainRows>([&](int i) { sums[i] = *map.at(top + i, col); });
     if (segment > 0) {
+      const View<float> transition = offset(map, segments.values);
 #pragma unroll 32
       for (int k = 0; k < D; ++k) {
-        const float t = *map.at(D + k, col);
+        const float t = *transition.at(k, col);
         const float4 four = x[k];
         const float rows[kChainRows] = {four.x, four.y, four.z, four.w};
         unrolled<kChainRows>([&](int i) { sums[i] += rows[i] * t; });
@@ -248,7 +250,7 @@ __global__ void __launch_bounds__(D) kda_chain_segments(Segments segments) {
 
 template <int D, bool Backward>
 void run_scan(const Problem& p, FloatView rows, const Scanned& out, Arena& scratch, cudaStream_t stream) {
-  const Segments segments = take_segments(p.chunks, scratch);
+  const Segments segments = take_segments(p.chunks, p.in.value_dim, scratch);
   if (scratch.planning()) return;
   const auto scan = [&](int64_t count, int columns, bool mapping) {
     launch(kda_scan_chunks<D, Backward>,
@@ -257,9 +259,9 @@ void run_scan(const Problem& p, FloatView rows, const Scanned& out, Arena& scrat
   };
   // With two segments there is nothing to chain, and so no use for T.
   const bool chained = segments.count > 2;
-  scan(segments.count - 1, chained ? 2 * D : D, true);
-  if (chained) launch(kda_chain_segments<D>, {p.chunks.tracks(), D / kChainRows, D}, stream, segments);
-  scan(segments.count, D, false);
+  scan(segments.count - 1, segments.values + (chained ? D : 0), true);
+  if (chained) launch(kda_chain_segments<D>, {p.chunks.tracks(), segments.values / kChainRows, D}, stream, segments);
+  scan(segments.count, segments.values, false);
 }
 
 }  // namespace

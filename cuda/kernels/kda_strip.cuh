@@ -7,7 +7,9 @@
 // overflow. So pairs j < i are sorted into levels by the highest bit in which i and j differ. At level h, each run
 // of 2 h tokens pairs its second half with its first, and E_ij = exp(G_i - G_mid) exp(G_mid - G_j) for the first
 // token `mid` of the second half. Both exponents are at most 0. Level 0 is the diagonal, where E is 1.
+// If i and j lie in one document, so does `mid`. Other pairs get finite factors that mean nothing, and are dropped.
 
+#include "kernels/chunk_boundaries.cuh"
 #include "kernels/kda.cuh"
 
 namespace facet::cuda::kda {
@@ -18,6 +20,7 @@ using Block = tile::Acc<16, 16>;  // 16 of a strip's tokens, or a part of a [64,
 using PackedBlock = tile::Operand<16, 16>;
 
 inline constexpr int kBlocks = kChunk / 16;
+static_assert(kChunk == Boundaries::kTokens);
 
 // fp16 operands are at most 1 in size, and are lifted by this to the top of its range.
 inline constexpr tile::Format kHalf = tile::Format::kF16;
@@ -35,9 +38,18 @@ __device__ __forceinline__ void store_strip(tile::Shared<kChunk, D>& to, const P
   tile::store(to.from(0, 16 * tile::warp_id()), tile::transposed(x));
 }
 
-// The chunk's rows and the head's columns of a stream.
-__device__ inline View<tile::bf16> rows_of(const FloatView& x, const Chunk& chunk) {
-  return tile::offset(tile::as_bf16(x), chunk.row(), chunk.column);
+// The chunk's rows of a stream, from a column on.
+__device__ inline View<tile::bf16> rows_of(const FloatView& x, const Chunk& chunk, int64_t column) {
+  return tile::offset(tile::as_bf16(x), chunk.row(), column);
+}
+
+// Starts loading the chunk's q and k.
+template <int D>
+__device__ __forceinline__ void fetch_keys(tile::Shared<kChunk, D>& q, tile::Shared<kChunk, D>& k, const Inputs& in,
+                                           const Chunk& chunk) {
+  tile::load_async<2 * D>(q, rows_of(in.q, chunk, in.key_column(chunk)), 0, chunk.size);
+  tile::load_async<2 * D>(k, rows_of(in.k, chunk, in.key_column(chunk)), 0, chunk.size);
+  tile::commit_loads();
 }
 
 // Fills the chunk's betas. The gradient divides by beta, so one too small to have any effect is kept off zero.
@@ -49,9 +61,11 @@ __device__ inline void load_betas(float (&betas)[kChunk], const Inputs& in, cons
   }
 }
 
-// Replaces each row by its running sums, from its first token or from its last.
+// Replaces each row by its running sums within each document, from its first token or from its last.
 template <bool FromLast>
-__device__ __forceinline__ void running_sums(Strip& x) {
+__device__ __forceinline__ void running_sums(Strip& x, const Boundaries& boundaries) {
+  // Bit n is set if the sums start again at the n-th token that they meet.
+  const uint64_t restarts = FromLast && !boundaries.none() ? __brevll(boundaries.starts >> 1) : boundaries.starts;
   const int rank = FromLast ? 3 - tile::lane_id() % 4 : tile::lane_id() % 4;
   const auto from_earlier = [&](float value, int distance) {
     const float theirs =
@@ -63,24 +77,39 @@ __device__ __forceinline__ void running_sums(Strip& x) {
     tile::unrolled<kChunk / 8>([&](int n) {
       float& first = x.v[i][FromLast ? kChunk / 4 - 1 - 2 * n : 2 * n];
       float& second = x.v[i][FromLast ? kChunk / 4 - 2 - 2 * n : 2 * n + 1];
-      float before = from_earlier(first + second, 1);
-      before += from_earlier(before, 1);
-      before += from_earlier(before, 2);
-      first += carried + before;
-      second += first;
+      // Bit 8 is for `second`, bit 7 for `first`, and lower bits for the earlier lanes' tokens, the nearest highest.
+      const unsigned nearby = static_cast<unsigned>(restarts >> 8 * n & 0xff) << (7 - 2 * rank);
+      const auto add_unless = [&](unsigned bits, float own, float earlier) {
+        return (nearby & bits) != 0 ? own : own + earlier;
+      };
+      float before = from_earlier(add_unless(0x100, second, first), 1);
+      before = add_unless(0x60, before, from_earlier(before, 1));
+      before = add_unless(0x78, before, from_earlier(before, 2));
+      first = add_unless(0x80, first, add_unless(0x7f, before, carried));
+      second = add_unless(0x100, second, first);
       carried = __shfl_sync(kAllLanes, second, FromLast ? 0 : 3, 4);
     });
   });
 }
 
 // G log2(e). A decay under 2^-64 counts as that, so that one huge term cannot swamp the differences after it.
-__device__ __forceinline__ Strip load_decay_sums(const Inputs& in, const Chunk& chunk) {
-  const View<float> from = tile::offset(in.log_decay, chunk.row(), chunk.column + 16 * tile::warp_id());
+// The whole block calls this. `spare` is shared memory for a float of each token.
+__device__ __forceinline__ Strip load_decay_sums(const Inputs& in, const Chunk& chunk, const Boundaries& boundaries,
+                                                 float* spare) {
+  const View<float> from =
+      tile::offset(in.log_decay, chunk.row(), in.head_decay ? chunk.head : chunk.column + 16 * tile::warp_id());
+  const auto read = [&](int t, int channel) {
+    return t < chunk.size ? fmaxf(*from.at(t, channel) * tile::kLog2E, -64.0F) : 0;
+  };
   Strip g;
-  tile::for_each(g, [&](float& x, int i, int j) {
-    x = tile::col_of(j) < chunk.size ? fmaxf(*from.at(tile::col_of(j), tile::row_of(i)) * tile::kLog2E, -64.0F) : 0;
-  });
-  running_sums<false>(g);
+  if (in.head_decay) {
+    if (const int t = static_cast<int>(threadIdx.x); t < kChunk) spare[t] = read(t, 0);
+    __syncthreads();
+    g = tile::load_acc<16, kChunk>(tile::Corner<float, 0>{spare});
+  } else {
+    tile::for_each(g, [&](float& x, int i, int j) { x = read(tile::col_of(j), tile::row_of(i)); });
+  }
+  running_sums<false>(g, boundaries);
   return g;
 }
 
