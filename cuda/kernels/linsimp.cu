@@ -84,6 +84,7 @@ class Run {
     p_.states = take_states();
     p_.log_z = op.saved.as<float>();
     p_.d_o = d_o;
+    p_.documents = op.shape.sequences.documents;
     tensor_cores_ = q.dtype == DType::kBF16 && (op.shape.head_dim == 64 || op.shape.head_dim == 128) &&
                     op.features() % kSlice == 0 &&
                     std::ranges::all_of(std::initializer_list<Tensor>{q, r, v, u, d_o}, rows_aligned);
@@ -178,6 +179,7 @@ void define_linsimp(Device& device, cudaStream_t stream) {
   device.define<ops::LinSimpBackward>([stream](const ops::LinSimpBackward& op, Arena& scratch) {
     linsimp::Run(op.forward, op.d_o, scratch, stream).gradients(op.grad);
   });
+  device.honour<ops::LinSimpForward, ops::LinSimpBackward>(ops::Needs::kDocuments);
 }
 
 }  // namespace facet::cuda

@@ -9,6 +9,9 @@
 // A sweep walks through one chunk, token by token, from the state that a scan over the chunks has left for it. All
 // is a sum over features and anchors, so a block takes one slice of the features, and a launch one pass of the
 // anchors. Slices write separate parts, which a later kernel adds in a fixed order.
+//
+// With documents, M and a start again at each one, and anchors before it have no weight. A query may then have no
+// anchors in a later pass: that part of its output is 0, with a total weight of 0.
 
 #include "facet/ops/mixers.h"
 #include "kernels/launch.cuh"
@@ -57,16 +60,36 @@ struct Problem {
   Chunks<kChunk> chunks;
   int features;
   FloatView q, k, r, v, u;
-  View<float> omega;  // [H * m, D]
-  View<float> chi;    // [N, H * m]
-  States states;      // M and a before each chunk.
-  float* log_z;       // log2 Z, [H, N]
-  FloatView d_o;      // Backward only, like the next.
-  float* delta;       // do . o, [H, N]
+  View<float> omega;              // [H * m, D]
+  View<float> chi;                // [N, H * m]
+  States states;                  // M and a before each chunk, of the document that ends the chunk before it.
+  float* log_z;                   // log2 Z, [H, N]
+  FloatView d_o;                  // Backward only, like the next.
+  float* delta;                   // do . o, [H, N]
+  const DocumentSpan* documents;  // Optional.
 
   __host__ __device__ int slices() const { return static_cast<int>(ceil_div(features, kSlice)); }
   // Where a chunk's first token lies in an [H, N] array.
   __device__ int64_t scalar_index(const Chunk& chunk) const { return chunk.head * chunks.rows() + chunk.row(); }
+
+  // The tensor-core sweeps are compiled twice, and start with this, so that an op without documents pays nothing.
+  template <bool Documents>
+  __device__ __forceinline__ void know() {
+    if constexpr (!Documents) documents = nullptr;
+  }
+
+  // The position at which a token's document starts.
+  __device__ int64_t begin_of(const Chunk& chunk, int token) const {
+    return documents != nullptr ? documents[chunk.row(token)].begin : 0;
+  }
+  __device__ bool starts_document(const Chunk& chunk, int token) const {
+    return documents != nullptr && begin_of(chunk, token) == chunk.start + token;
+  }
+  // The chunk's tokens from this one on share a document with its last. Only they can reach a later chunk.
+  __device__ int last_document(const Chunk& chunk) const {
+    if (documents == nullptr) return 0;
+    return static_cast<int>(std::max<int64_t>(begin_of(chunk, chunk.size - 1) - chunk.start, 0));
+  }
 };
 
 // The average over one slice and pass, and the log2 of its total weight, [slices, H, N].

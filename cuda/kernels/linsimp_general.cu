@@ -60,7 +60,15 @@ struct GeneralSweep {
     });
   }
 
+  __device__ void clear_state() const {
+    block_each(features, dim, [&](int f, int d) {
+      state(f, d) = 0;
+      if (d == 0) s.vector[f] = 0;
+    });
+  }
+
   __device__ void add_key() const {
+    if (p.starts_document(chunk, token)) clear_state();
     block_each(features, dim, [&](int f, int d) {
       state(f, d) += chi(f) * query(p.v, d);
       if (d == 0) s.vector[f] += chi(f);
@@ -70,7 +78,7 @@ struct GeneralSweep {
   // Moves to a query, and leaves log2 of its unnormalised psi in s.psi.
   __device__ void start_query(int t) {
     token = t;
-    anchors = static_cast<int>(std::min<int64_t>(pass.count, position(0) + 1));
+    anchors = static_cast<int>(std::clamp<int64_t>(position(0) + 1 - p.begin_of(chunk, t), 0, pass.count));
     block_row_sums(
         anchors, dim, [&](int c, int d) { return z(c, d) * z(c, d); },
         [&](int c, float sum) { s.per_anchor[c] = sum / 2; });
@@ -113,7 +121,7 @@ __global__ void __launch_bounds__(kBlockThreads, 2)
     x.contract_anchors([&](int f, int d, float g) { x.term(f, d) = x.state(f, d) * g; });
     block_column_sums(
         x.features, x.dim, [&](int f, int d) { return x.term(f, d); },
-        [&](int d, float sum) { *x.part(out.o, d) = sum / total; });
+        [&](int d, float sum) { *x.part(out.o, d) = x.anchors > 0 ? sum / total : 0; });
     if (threadIdx.x == 0) out.log_z_of(p, x.slice, x.chunk)[t] = top + log2f(total);
   }
 }
@@ -124,10 +132,7 @@ __global__ void __launch_bounds__(kBlockThreads, 2)
   __shared__ GeneralTiles s;
   GeneralSweep x(p, pass, s, work);
   if (x.chunk.start < pass.age) return;
-  block_each(x.features, x.dim, [&](int f, int d) {
-    x.state(f, d) = 0;
-    if (d == 0) s.vector[f] = 0;
-  });
+  x.clear_state();
   for (int t = x.chunk.size - 1; t >= 0; --t) {
     x.start_query(t);
     x.exponentiate(x.scalar(p.log_z));
@@ -141,6 +146,7 @@ __global__ void __launch_bounds__(kBlockThreads, 2)
     block_column_sums(
         x.features, x.dim, [&](int f, int d) { return x.state(f, d) * x.chi(f); },
         [&](int d, float sum) { put(x.part(out.dv, d), sum, pass); });
+    if (p.starts_document(x.chunk, t)) x.clear_state();
   }
   block_each(x.features, x.dim, [&](int f, int d) {
     put(out.sums.matrix(x.chunk).at(x.slice * kSlice + f, d), x.state(f, d), pass);

@@ -3,6 +3,7 @@
 // A warp owns 16 features. It keeps their rows of omega and of the fp32 state in registers, and passes psi from the
 // first product to the second in registers too, so warps meet only once per stage of tokens.
 
+#include "kernels/chunk_boundaries.cuh"
 #include "kernels/linsimp_stage.cuh"
 
 namespace facet::cuda::linsimp {
@@ -12,6 +13,10 @@ using namespace tile;
 
 constexpr int kMomentWarps = kSlice / 16;
 constexpr int kMomentThreads = kMomentWarps * kWarpSize;
+static_assert(kChunk == Boundaries::kTokens);
+
+// Below any real logit. As the shift of a query without anchors, it gives weights of 0 where -inf would give NaN.
+constexpr float kLowestLogit = -0x1p126F;
 
 // The rows of r or u that one stage needs, and those that the next adds. Row n holds position before_window + n.
 template <int D>
@@ -94,7 +99,8 @@ struct MomentSweep {
         add(a.z, b.z);
         add(a.w, b.w);
       });
-      const bool valid = c >= kAnchors - pass.count && at.before_window + row >= 0;
+      const bool valid =
+          c >= kAnchors - pass.count && at.before_window + row >= p.begin_of(at.chunk, stage * kStage + t);
       s.bias[t][c] = valid ? -(squares.x + squares.y) / 2 : -INFINITY;
     }
     __syncthreads();
@@ -158,6 +164,13 @@ struct MomentSweep {
   }
 };
 
+// Empties a warp's part of M and a, or of their gradients' sums.
+template <int Count>
+__device__ __forceinline__ void clear_state(Acc<16, 64> (&matrix)[Count], float (&vector)[2]) {
+  unrolled<Count>([&](int h) { matrix[h] = {}; });
+  vector[0] = vector[1] = 0;
+}
+
 template <int D>
 struct OutputTiles {
   MomentTiles<D> moments;
@@ -167,12 +180,14 @@ struct OutputTiles {
 
 // M += chi v^T,  a += chi,  o = column sums of (M * G) / (s . a).  M is [64 features, D], G has the same shape.
 // Each warp shifts psi by its own maximum over the valid anchors.
-template <int D>
+template <int D, bool Documents>
 __global__ void __launch_bounds__(kMomentThreads, 2) linsimp_sweep_outputs(Problem p, Pass pass, OutputParts out) {
+  p.know<Documents>();
   auto& s = shared_as<OutputTiles<D>>();
   const Place at(p, pass);
   if (at.chunk.start < pass.age) return;
   const MomentSweep<D, false> sweep(p, pass, at, s.moments);
+  const Boundaries boundaries = Boundaries::of(p.documents, at.chunk);
   const int feature = at.slice * kSlice + 16 * warp_id();
   Acc<16, 64> m[D / 64];
   float a[2];
@@ -184,7 +199,8 @@ __global__ void __launch_bounds__(kMomentThreads, 2) linsimp_sweep_outputs(Probl
 #pragma unroll 1
     for (int t = 0; t < at.tokens_in(stage); ++t) {
       Acc<16, kAnchors> l = sweep.logits(stage, t);
-      float top = -INFINITY;
+      if (boundaries.starts_at(stage * kStage + t)) clear_state(m, a);
+      float top = kLowestLogit;
       for_each(l, [&](float x, int, int) { top = fmaxf(top, x); });
       top = across_warp(top, Max{}) * kLog2E;
       float sums[2] = {};
@@ -209,7 +225,7 @@ __global__ void __launch_bounds__(kMomentThreads, 2) linsimp_sweep_outputs(Probl
         weight[warp] = fast_exp2(s.scales[t][warp].x - top);
         total += weight[warp] * s.scales[t][warp].y;
       });
-      const float inverse = 1 / total;
+      const float inverse = total == 0 ? 0 : 1 / total;
       float* o = out.o.at(at.slice, at.chunk.row(stage * kStage + t), at.chunk.column + 2 * lane_id());
       unrolled<D / 64>([&](int h) {
         const float2 sum = sweep.mix_warps(t, 64 * h, weight);
@@ -232,12 +248,14 @@ struct KeyTiles {
 };
 
 // From the last token down:  SM += G * do,  Sa -= delta s,  dchi = SM v + Sa,  dv = SM^T chi.  SM is [64 features, D].
-template <int D>
+template <int D, bool Documents>
 __global__ void __launch_bounds__(kMomentThreads, 2) linsimp_sweep_keys(Problem p, Pass pass, KeyParts out) {
+  p.know<Documents>();
   auto& s = shared_as<KeyTiles<D>>();
   const Place at(p, pass);
   if (at.chunk.start < pass.age) return;
   const MomentSweep<D, true> sweep(p, pass, at, s.moments);
+  const Boundaries boundaries = Boundaries::of(p.documents, at.chunk);
   s.scalars.load(p, at.chunk);
   Acc<16, 64> sm[D / 64] = {};
   float sa[2] = {};  // This lane's part.
@@ -271,6 +289,7 @@ __global__ void __launch_bounds__(kMomentThreads, 2) linsimp_sweep_keys(Problem 
         const float total = across_row(dchi[i]);
         if (lane_col() == 0) s.dchi[t][16 * warp_id() + row_of(i)] = total;
       });
+      if (boundaries.starts_at(stage * kStage + t)) clear_state(sm, sa);
     }
     __syncthreads();
     for (int t = warp_id(); t < at.tokens_in(stage); t += kMomentWarps) {
@@ -298,22 +317,26 @@ Grid moment_grid(const Problem& p, size_t shared_bytes) {
   return {p.chunks.count(), p.slices(), kMomentThreads, static_cast<int64_t>(shared_bytes)};
 }
 
+template <int D>
+void launch_output_sweep(const Problem& p, const Pass& pass, const OutputParts& out, cudaStream_t stream) {
+  launch(p.documents != nullptr ? linsimp_sweep_outputs<D, true> : linsimp_sweep_outputs<D, false>,
+         moment_grid(p, sizeof(OutputTiles<D>)), stream, p, pass, out);
+}
+
+template <int D>
+void launch_key_sweep(const Problem& p, const Pass& pass, const KeyParts& out, cudaStream_t stream) {
+  launch(p.documents != nullptr ? linsimp_sweep_keys<D, true> : linsimp_sweep_keys<D, false>,
+         moment_grid(p, sizeof(KeyTiles<D>)), stream, p, pass, out);
+}
+
 }  // namespace
 
 void tensor_sweep(const Problem& p, const Pass& pass, const OutputParts& out, cudaStream_t stream) {
-  if (p.chunks.head_dim == 64) {
-    launch(linsimp_sweep_outputs<64>, moment_grid(p, sizeof(OutputTiles<64>)), stream, p, pass, out);
-  } else {
-    launch(linsimp_sweep_outputs<128>, moment_grid(p, sizeof(OutputTiles<128>)), stream, p, pass, out);
-  }
+  (p.chunks.head_dim == 64 ? launch_output_sweep<64> : launch_output_sweep<128>)(p, pass, out, stream);
 }
 
 void tensor_sweep(const Problem& p, const Pass& pass, const KeyParts& out, cudaStream_t stream) {
-  if (p.chunks.head_dim == 64) {
-    launch(linsimp_sweep_keys<64>, moment_grid(p, sizeof(KeyTiles<64>)), stream, p, pass, out);
-  } else {
-    launch(linsimp_sweep_keys<128>, moment_grid(p, sizeof(KeyTiles<128>)), stream, p, pass, out);
-  }
+  (p.chunks.head_dim == 64 ? launch_key_sweep<64> : launch_key_sweep<128>)(p, pass, out, stream);
 }
 
 }  // namespace facet::cuda::linsimp

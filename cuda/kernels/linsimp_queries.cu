@@ -37,6 +37,7 @@ struct QueryTiles {
   alignas(16) float dq[2][kSlotGroups][D];
   Rows stages[2];
   QueryScalars scalars;
+  bool starts_document[kChunk];
   Swap<D> swap;
   Place place;  // Seldom read, and registers are short.
 };
@@ -81,6 +82,9 @@ struct QuerySweep {
     load_async<kThreads>(s.e[1], at.stream(p.u), at.before_window, p.chunks.length);
     fetch(0);
     s.scalars.load(p, at.chunk);
+    if (const int t = static_cast<int>(threadIdx.x); p.documents != nullptr && t < at.chunk.size) {
+      s.starts_document[t] = p.starts_document(at.chunk, t);
+    }
     store(s.omega.from(first_row(), first_col()),
           load_acc<16, 64>(offset(p.omega, at.first_feature + first_row(), first_col())));
     const int feature = at.slice * kSlice + first_row();
@@ -123,6 +127,10 @@ struct QuerySweep {
   // Adds the token's key to M and a, and shares E and -delta a.
   __device__ __forceinline__ void share_state(const Stage<D>& rows, int token) {
     const int t = token % kStage;
+    if (p.documents != nullptr && s.starts_document[token]) {
+      m = {};
+      a[0] = a[1] = 0;
+    }
     float chi[2];
     unrolled<2>([&](int i) {
       a[i] += chi[i] = rows.chi.v[t][first_row() + row_of(i)];
@@ -156,7 +164,8 @@ struct QuerySweep {
     float shift[2];
     unrolled<2>([&](int i) {
       const int slot = first_row() + row_of(i);
-      const bool valid = ((token - slot) & (kAnchors - 1)) < pass.count && position(slot, token + 1) >= 0;
+      const bool valid =
+          ((token - slot) & (kAnchors - 1)) < pass.count && position(slot, token + 1) >= p.begin_of(at.chunk, token);
       const float own = across_row(squares[i]) * (kLog2E / 2) + s.scalars.log_z[token];
       shift[i] = valid ? own : INFINITY;
     });
@@ -213,8 +222,9 @@ struct QuerySweep {
   }
 };
 
-template <int D>
+template <int D, bool Documents>
 __global__ void __launch_bounds__(2 * D) linsimp_sweep_queries(Problem p, Pass pass, QueryParts out) {
+  p.know<Documents>();
   auto& s = shared_as<QueryTiles<D>>();
   if (threadIdx.x == 0) s.place = Place(p, pass);
   __syncthreads();
@@ -244,7 +254,8 @@ __global__ void __launch_bounds__(2 * D) linsimp_sweep_queries(Problem p, Pass p
 
 template <int D>
 void launch_query_sweep(const Problem& p, const Pass& pass, const QueryParts& out, cudaStream_t stream) {
-  launch(linsimp_sweep_queries<D>, {p.chunks.count(), p.slices(), 2 * D, sizeof(QueryTiles<D>)}, stream, p, pass, out);
+  launch(p.documents != nullptr ? linsimp_sweep_queries<D, true> : linsimp_sweep_queries<D, false>,
+         {p.chunks.count(), p.slices(), 2 * D, sizeof(QueryTiles<D>)}, stream, p, pass, out);
 }
 
 }  // namespace
