@@ -14,13 +14,16 @@ constexpr int64_t kVocabulary = 31;
 // The simulator's run of this program sets the device.
 bool on_gpu() { return std::getenv("FACET_TEST_CUDA") != nullptr; }
 
-Config decoding_config(const std::string& kind, const std::string& options, const char* precision = "fp32") {
+Config decoding_config(const std::string& kind, const std::string& options, const char* precision = "fp32",
+                       bool masked = false) {
   return parse_config(
       R"({"model": {"vocab_size": 31, "d_model": 16, "n_layers": 1, "ffn_width": 8,
                           "linsimp": {"features": 6, "window": 5}, "winsimp": {"key_window": 7, "anchor_window": 3}}})",
       "test",
       {"model.layout=" + kind, "model." + kind + R"(={"heads": 2, "head_dim": 6})", "model." + kind + "=" + options,
-       std::string("train.precision=") + precision, on_gpu() ? "train.device=cuda" : "train.device=cpu"},
+       std::string("train.precision=") + precision, on_gpu() ? "train.device=cuda" : "train.device=cpu",
+       masked ? "train.mask_documents=true" : "train.mask_documents=false",
+       "data.document_token=" + std::to_string(mix_bits(4) % kVocabulary)},
       mixer_kinds());
 }
 
@@ -95,10 +98,22 @@ TEST_CASE("decoding matches the training pass", "[device]") {
       Variant{"attention", "{}"}, Variant{"kda", "{}"}, Variant{"kda", R"({"conv_size": 1})"}, Variant{"linsimp", "{}"},
       Variant{"linsimp", R"({"window": 1})"}, Variant{"linsimp", R"({"window": "full"})"},
       Variant{"linsimp", R"({"gate": "channel", "orientations": 2})"}, Variant{"winsimp", "{}"},
-      Variant{"winsimp", R"({"gate": "channel", "key_window": "full", "anchor_window": "full"})"});
+      Variant{"winsimp", R"({"gate": "channel", "key_window": "full", "anchor_window": "full"})"},
+      Variant{"attention",
+              R"({"kv_heads": 1, "window": 3, "qk_norm": true, "rope_fraction": 0.67, "gate": "channel"})"},
+      Variant{"attention", R"({"rope_fraction": 0, "input_conv": 3})"}, Variant{"gated_deltanet", "{}"},
+      Variant{"gated_deltanet", R"({"value_heads": 4, "value_dim": 10, "input_conv": 2})"});
   CAPTURE(kind, options);
   CHECK(decoding_error(decoding_config(kind, options), std::vector<int64_t>(12, 1)) < 1e-4);
   CHECK(decoding_error(decoding_config(kind, options, "bf16"), {5, 1, 1, 1}) < 5e-2);
+}
+
+// The fourth token starts a document, and so do several later ones.
+TEST_CASE("decoding a masked model starts again at each document", "[device]") {
+  const std::string kind = GENERATE("attention", "gated_deltanet", "kda", "linsimp", "winsimp");
+  CAPTURE(kind);
+  CHECK(decoding_error(decoding_config(kind, R"({"input_conv": 3})", "fp32", true), {3, 1, 1, 90, 1}) < 1e-4);
+  CHECK(decoding_error(decoding_config(kind, "{}", "fp32", true), {6, 1}) < 1e-4);
 }
 
 TEST_CASE("a long prompt is fed in chunks, and windows roll over") {
@@ -107,6 +122,8 @@ TEST_CASE("a long prompt is fed in chunks, and windows roll over") {
   std::vector<int64_t> pieces{Runner::kPrefillChunk + 9, 1, 2 * Runner::kPrefillChunk};
   pieces.resize(Runner::kPrefillChunk + 20, 1);
   CHECK(decoding_error(decoding_config(kind, "{}"), pieces) < 1e-4);
+  if (kind == "attention")
+    CHECK(decoding_error(decoding_config(kind, R"({"window": 9, "input_conv": 4})"), pieces) < 1e-4);
 }
 
 TEST_CASE("only attention's state grows with the sequence") {
@@ -116,6 +133,16 @@ TEST_CASE("only attention's state grows with the sequence") {
   const int64_t early = runner.state_bytes();
   runner.start(16384);
   CHECK(runner.state_bytes() == (kind == "attention" ? 64 * early : early));
+}
+
+TEST_CASE("a window and shared heads shrink attention's state") {
+  const auto bytes = [](const char* options, int64_t limit) {
+    Runner runner(decoding_config("attention", options), nullptr);
+    runner.start(limit);
+    return runner.state_bytes();
+  };
+  CHECK(bytes(R"({"window": 9})", 16384) == bytes(R"({"window": 9})", 256));
+  CHECK(2 * bytes(R"({"kv_heads": 1})", 256) == bytes("{}", 256));
 }
 
 }  // namespace facet
