@@ -38,7 +38,7 @@ TEST_CASE("another spelling of the same run is no difference") {
                               {"train.tokens=85"},
                               {"data.document_token=5"}}) {
     INFO(same.front());
-    CHECK(differing({}, same) == "");
+    CHECK(differing({}, same).empty());
   }
   CHECK(keys_in(spelled_differences(hybrid_with({}).resolved, hybrid_with({"model.winsimp.heads=1"}).resolved)) ==
         "model.winsimp.heads");
@@ -57,7 +57,7 @@ TEST_CASE("the document token counts under masking alone") {
   const std::string mask = "train.mask_documents=true";
   CHECK(differing({mask, "data.document_token=1"}, {mask, "data.document_token=2"}) == "data.document_token");
   CHECK(differing({"data.document_token=1"}, {mask, "data.document_token=2"}) == "train.mask_documents");
-  CHECK(differing({mask, "data.document_token=1"}, {mask}) == "");
+  CHECK(differing({mask, "data.document_token=1"}, {mask}).empty());
 }
 
 TEST_CASE("data is compared by content where that is known") {
@@ -65,7 +65,7 @@ TEST_CASE("data is compared by content where that is known") {
   const Config there = hybrid_with({"data.train=there", "data.format=npy"});
   const Fingerprints one{{"data.train", "1"}};
   const Fingerprints two{{"data.train", "2"}};
-  CHECK(keys_in(differences({here, &one}, {there, &one})) == "");
+  CHECK(keys_in(differences({here, &one}, {there, &one})).empty());
   CHECK(keys_in(differences({here, &one}, {here, &two})) == "data.train");
   CHECK(keys_in(differences({here, &one}, {there})) == "data.format data.train");
 }
