@@ -1,4 +1,8 @@
-"""A whole training run against PyTorch's AdamW, clipping and autograd."""
+"""A whole training run against PyTorch's AdamW, clipping and autograd.
+
+PyTorch takes each step from Facet's state before it. Two free runs would drift apart by amplifying their rounding, and
+how far depends on the processor.
+"""
 
 import json
 
@@ -8,9 +12,10 @@ import torch.nn.functional as F
 from safetensors.torch import load_file, save_file
 
 import oracle
-from agreement import model_with, random_tokens, relative_error
+from agreement import FP32_TOLERANCE, model_with, random_tokens, relative_error
 
 STEPS, WARMUP, DECAY, BATCH, CONTEXT, LR = 20, 3, 5, 3, 12, 3e-3
+MOMENTS = {"m.": "exp_avg", "v.": "exp_avg_sq"}
 
 
 def rate(step):
@@ -19,25 +24,35 @@ def rate(step):
     return LR * (1 - max(step - (STEPS - DECAY), 0) / (DECAY + 1))
 
 
-def train_in_pytorch(model, start, stream):
-    weights = oracle.trainable(start, torch.float64)
+def state_after(run, step):
+    """The weights, and the moments under the names m.NAME and v.NAME."""
+    folder = run / "checkpoints" / f"step_{step:08}"
+    return load_file(folder / "model.safetensors") | load_file(folder / "optimizer.safetensors")
+
+
+def step_in_pytorch(model, state, step, batch):
+    """Returns the loss, the gradient's norm and the next state."""
+    weights = oracle.trainable({name: state[name] for name in oracle.model_shapes(model)}, torch.float64)
     trained = {name: t for name, t in weights.items() if t.requires_grad}
     groups = [
-        {"params": [t], "weight_decay": 0.1 * (t.dim() >= 2), "scale": 5 if name.endswith(("tau", "gamma")) else 1}
+        {
+            "params": [t],
+            "weight_decay": 0.1 * (t.dim() >= 2),
+            "lr": rate(step) * (5 if name.endswith(("tau", "gamma")) else 1),
+        }
         for name, t in trained.items()
     ]
     optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.95), eps=1e-8)
-    history = []
-    for step, batch in enumerate(stream.long().unfold(0, CONTEXT + 1, CONTEXT).split(BATCH), 1):
-        optimizer.zero_grad()
-        loss = F.cross_entropy(oracle.logits(batch[:, :-1], weights, model).flatten(0, 1), batch[:, 1:].flatten())
-        loss.backward()
-        norm = torch.nn.utils.clip_grad_norm_(trained.values(), 1.0)
-        for group in optimizer.param_groups:
-            group["lr"] = rate(step) * group["scale"]
-        optimizer.step()
-        history.append({"loss": loss.item(), "grad_norm": norm.item(), "lr": rate(step)})
-    return history, weights
+    if step > 1:
+        for name, t in trained.items():
+            moments = {key: state[prefix + name].double() for prefix, key in MOMENTS.items()}
+            optimizer.state[t] = moments | {"step": torch.tensor(step - 1.0)}
+    loss = F.cross_entropy(oracle.logits(batch[:, :-1], weights, model).flatten(0, 1), batch[:, 1:].flatten())
+    loss.backward()
+    norm = torch.nn.utils.clip_grad_norm_(trained.values(), 1.0)
+    optimizer.step()
+    after = {prefix + name: optimizer.state[t][key] for name, t in trained.items() for prefix, key in MOMENTS.items()}
+    return loss.item(), norm.item(), after | {name: t.detach() for name, t in weights.items()}
 
 
 def test_twenty_steps_follow_pytorch(trainer, tmp_path, record_property):
@@ -47,6 +62,7 @@ def test_twenty_steps_follow_pytorch(trainer, tmp_path, record_property):
     save_file(start, tmp_path / "start.safetensors")
     stream.numpy().tofile(tmp_path / "tokens.bin")
     train = {"context": CONTEXT, "batch_tokens": BATCH * CONTEXT, "micro_batch": 2, "steps": STEPS}
+    train |= {"checkpoint_every": 1, "keep_checkpoints": STEPS}
     config = {
         "model": model,
         "data": {"train": "tokens.bin", "format": "raw_u32", "shuffle": False},
@@ -57,19 +73,26 @@ def test_twenty_steps_follow_pytorch(trainer, tmp_path, record_property):
     (tmp_path / "config.json").write_text(json.dumps(config))
     trainer("--config", "config.json", "--out", "run", cwd=tmp_path)
 
-    expected, weights = train_in_pytorch(model, start, stream)
     got = [json.loads(line) for line in (tmp_path / "run" / "metrics.jsonl").read_text().splitlines()]
-    assert len(got) == len(expected) == STEPS
-    for ours, theirs in zip(got, expected, strict=True):
-        assert ours["loss"] == pytest.approx(theirs["loss"], abs=1e-4)
-        assert ours["grad_norm"] == pytest.approx(theirs["grad_norm"], rel=1e-3)
-        assert ours["lr"] == pytest.approx(theirs["lr"])
-    record_property("error", max(abs(a["loss"] - b["loss"]) for a, b in zip(got, expected, strict=True)))
-
-    # The loss barely feels a wrong decay or rate on a small tensor, so compare how far each tensor moved.
-    final = load_file(tmp_path / "run" / "checkpoints" / f"step_{STEPS:08}" / "model.safetensors")
-    for name, t in weights.items():
-        if t.requires_grad:
-            assert relative_error(final[name] - start[name], t.detach() - start[name]) < 1e-2, name
-        else:
-            assert torch.equal(final[name], start[name])
+    batches = stream.long().unfold(0, CONTEXT + 1, CONTEXT).split(BATCH)
+    assert len(got) == len(batches) == STEPS
+    before, errors = start, []
+    for step, (metrics, batch) in enumerate(zip(got, batches, strict=True), 1):
+        loss, norm, expected = step_in_pytorch(model, before, step, batch)
+        errors.append(abs(metrics["loss"] - loss))
+        assert metrics["loss"] == pytest.approx(loss, abs=1e-5), step
+        assert metrics["grad_norm"] == pytest.approx(norm, rel=2 * FP32_TOLERANCE), step
+        assert metrics["lr"] == pytest.approx(rate(step))
+        after = state_after(tmp_path / "run", step)
+        assert after.keys() == expected.keys()
+        for name, right in expected.items():
+            if name[:2] in MOMENTS:
+                assert relative_error(after[name], right) < 10 * FP32_TOLERANCE, (step, name)
+            elif "m." + name in expected:
+                # The loss barely feels a wrong decay or rate on a small tensor, so compare how far each one moved.
+                # Rounding a weight to fp32 costs up to a thousandth of the last steps' moves.
+                assert relative_error(after[name] - before[name], right - before[name]) < 5e-3, (step, name)
+            else:
+                assert torch.equal(after[name], start[name])
+        before = after
+    record_property("error", max(errors))
