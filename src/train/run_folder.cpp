@@ -1,9 +1,5 @@
 #include "train/run_folder.h"
 
-#include <fcntl.h>
-#include <sys/file.h>
-#include <unistd.h>
-
 #include <cerrno>
 #include <cstring>
 #include <thread>
@@ -53,21 +49,16 @@ RunFolder::RunFolder(fs::path path)
   lock();
 }
 
-RunFolder::~RunFolder() { close(lock_); }
-
 void RunFolder::lock() {
-  lock_ = open((path_ / kLockName).c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0666);
-  if (lock_ < 0) {
-    throw InputError("cannot write in the run folder {}: {}; choose another --out", path_.string(),
-                     std::strerror(errno));
-  }
-  for (int attempt = 1; flock(lock_, LOCK_EX | LOCK_NB) != 0; ++attempt) {
-    if (errno != EWOULDBLOCK) {
-      log_warning("cannot lock {} ({}); start no second run in it", path_.string(), std::strerror(errno));
-      return;
+  const fs::path file = path_ / kLockName;
+  for (int attempt = 1;; ++attempt) {
+    const FileLock::Outcome outcome = lock_.try_lock(file);
+    if (outcome == FileLock::Outcome::kTaken) return;
+    if (outcome == FileLock::Outcome::kUnwritable) {
+      throw InputError("cannot write in the run folder {}: {}; choose another --out", path_.string(),
+                       std::strerror(errno));
     }
     if (attempt == kLockAttempts) {
-      close(lock_);
       throw InputError(
           "the run folder {} is locked: it is in use by another trainer; stop that one, or choose another --out",
           path_.string());

@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 
+#include "core/internal/file_lock.h"
 #include "facet/train/checkpoint.h"
 #include "train/metrics.h"
 #include "train/tensorboard.h"
@@ -19,7 +20,6 @@ class RunFolder {
   explicit RunFolder(std::filesystem::path path);
   RunFolder(const RunFolder&) = delete;
   RunFolder& operator=(const RunFolder&) = delete;
-  ~RunFolder();
 
   // Rewinds the folder to the checkpoint that training goes on from, which may be another run's, or to nothing.
   void begin(const std::optional<Checkpoint>& start, const std::string& config_text);
@@ -42,7 +42,7 @@ class RunFolder {
   std::filesystem::path checkpoints_;
   std::filesystem::path writing_;
   std::filesystem::path removing_;
-  int lock_ = -1;
+  FileLock lock_{FileLock::Afterwards::kKeepFile};  // The file also marks a run folder.
   std::optional<MetricsLog> metrics_;
   std::optional<EventLog> events_;
 };

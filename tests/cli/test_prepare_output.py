@@ -1,5 +1,6 @@
 """The folder that `trainer prepare` writes: splits, limits, threads, resuming and what it will not replace."""
 
+import fcntl
 import subprocess
 import time
 
@@ -61,6 +62,18 @@ def test_threads_do_not_change_the_output(work, many_batches):
         work.prepare(source, "--threads", threads, "--shard-tokens", "700K", "--overwrite", val=5000)
         folders.append(folder_bytes(work.out))
     assert folders[0] == folders[1] == folders[2]
+
+
+def test_the_lock_is_one_that_nfs_shares(work):
+    """That is a lock on an ordinary file, and not on the folder."""
+    source = work.write("a.jsonl", jsonl(TEXTS))
+    work.out.mkdir()
+    with (work.out / ".prepare.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "another `trainer prepare`" in work.refusal(source)
+        assert list(folder_bytes(work.out)) == [".prepare.lock"]
+    work.prepare(source)
+    assert ".prepare.lock" not in folder_bytes(work.out)
 
 
 def test_a_killed_run_resumes_to_the_same_bytes(work, trainer, many_batches):

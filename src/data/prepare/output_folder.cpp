@@ -1,11 +1,8 @@
 #include "data/prepare/output_folder.h"
 
 #include <fnmatch.h>
-#include <sys/file.h>
 
 #include <algorithm>
-#include <cerrno>
-#include <cstring>
 #include <functional>
 #include <set>
 
@@ -69,13 +66,17 @@ std::string job_difference(const Manifest& earlier, const Manifest& job) {
 
 }  // namespace
 
-OutputFolder::OutputFolder(std::filesystem::path path) : path_(std::move(path)), lock_(nullptr, closedir) {
+OutputFolder::OutputFolder(std::filesystem::path path, Unlocked /*tag*/) : path_(std::move(path)) {
   std::error_code error;
   created_ = create_directories(path_, error);
   if (error) throw InputError("cannot create the folder {}: {}", path_.string(), error.message());
-  lock_.reset(opendir(path_.c_str()));
-  if (!lock_) throw InputError("cannot open the folder {}: {}", path_.string(), std::strerror(errno));
-  if (flock(dirfd(lock_.get()), LOCK_EX | LOCK_NB) != 0 && errno == EWOULDBLOCK) {
+  const std::filesystem::directory_iterator entries(path_, error);
+  if (error) throw InputError("cannot open the folder {}: {}", path_.string(), error.message());
+}
+
+OutputFolder::OutputFolder(std::filesystem::path path) : OutputFolder(std::move(path), Unlocked()) {
+  // A read-only folder needs no lock, and may hold this very job, finished.
+  if (lock_.try_lock(path_ / ".prepare.lock") == FileLock::Outcome::kBusy) {
     throw InputError("another `trainer prepare` is writing to {}; wait for it, or choose another --out",
                      path_.string());
   }
@@ -88,6 +89,7 @@ OutputFolder::~OutputFolder() {
     remove(path_ / Manifest::kFileName, ignored);
     if (!had_tokenizer_) remove(path_ / Manifest::kTokenizerFileName, ignored);
   }
+  lock_.release();
   if (created_) remove(path_, ignored);  // Only if it is empty.
 }
 

@@ -1,13 +1,11 @@
 #pragma once
 
-#include <dirent.h>
-
 #include <filesystem>
-#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
 
+#include "core/internal/file_lock.h"
 #include "facet/data/manifest.h"
 
 namespace facet {
@@ -25,6 +23,9 @@ class OutputFolder {
 
   // Where a job is written that is to replace this folder's data.
   std::filesystem::path draft_path() const { return path_ / ".replacement"; }
+
+  // That folder, under this one's lock. NFS could not remove it while a lock file in it was open.
+  OutputFolder draft() const { return {draft_path(), Unlocked()}; }
 
   bool holds_finished_job() const;
 
@@ -47,11 +48,14 @@ class OutputFolder {
   [[noreturn]] void refuse(const std::string& content) const;
 
  private:
+  struct Unlocked {};
+  OutputFolder(std::filesystem::path path, Unlocked /*tag*/);
+
   void remove_shards() const;
   bool is_intact(const Manifest& earlier) const;
 
   std::filesystem::path path_;
-  std::unique_ptr<DIR, int (*)(DIR*)> lock_;
+  FileLock lock_{FileLock::Afterwards::kRemoveFile};
   bool created_ = false;
   bool started_ = false;
   bool had_tokenizer_ = false;

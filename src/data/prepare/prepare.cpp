@@ -196,7 +196,7 @@ class PrepareJob {
   // The same in a draft, which takes the data's place once it is whole.
   Manifest replace(OutputFolder& folder) {
     log_info("the data in {} stays until its replacement is whole", folder.path().string());
-    OutputFolder draft(folder.draft_path());
+    OutputFolder draft = folder.draft();
     Manifest finished = write_over(draft);
     folder.adopt_draft(finished);
     return finished;

@@ -1,0 +1,55 @@
+#include "core/internal/file_lock.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <chrono>
+#include <cstring>
+#include <thread>
+#include <utility>
+
+#include "facet/core/log.h"
+
+namespace facet {
+namespace {
+
+bool still_names(const std::filesystem::path& file, int descriptor) {
+  struct stat opened{}, named{};
+  return fstat(descriptor, &opened) == 0 && stat(file.c_str(), &named) == 0 && opened.st_ino == named.st_ino;
+}
+
+}  // namespace
+
+FileLock::Outcome FileLock::try_lock(const std::filesystem::path& file) {
+  file_ = file;
+  descriptor_ = open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0666);
+  if (descriptor_ < 0) return Outcome::kUnwritable;
+  if (flock(descriptor_, LOCK_EX | LOCK_NB) == 0) {
+    // The last holder may have removed the file since it was opened here, and then this lock excludes nobody.
+    if (still_names(file, descriptor_)) return Outcome::kTaken;
+  } else if (errno != EWOULDBLOCK) {
+    const char* reason = std::strerror(errno);
+    log_warning("cannot lock {} ({}); start no second job in it", file.parent_path().string(), reason);
+    return Outcome::kTaken;
+  }
+  close(std::exchange(descriptor_, -1));
+  return Outcome::kBusy;
+}
+
+void FileLock::release() {
+  if (descriptor_ < 0) return;
+  if (afterwards_ == Afterwards::kRemoveFile) unlink(file_.c_str());
+  close(std::exchange(descriptor_, -1));
+}
+
+void run_in_turn(const std::filesystem::path& lock_file, const std::function<void()>& work) {
+  FileLock lock(FileLock::Afterwards::kRemoveFile);
+  while (lock.try_lock(lock_file) == FileLock::Outcome::kBusy)
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  work();
+}
+
+}  // namespace facet
