@@ -6,6 +6,7 @@
 #include <set>
 #include <sstream>
 
+#include "core/internal/file_lock.h"
 #include "facet/core/error.h"
 #include "facet/core/files.h"
 #include "facet/core/log.h"
@@ -14,6 +15,7 @@
 #include "facet/train/checkpoint.h"
 #include "facet/train/train.h"
 #include "study/index.h"
+#include "study/interruptible.h"
 #include "train/internal/stopwatch.h"
 
 namespace facet {
@@ -41,12 +43,13 @@ class Examiner {
         error.what());
   }
 
-  void score(const Config& config, const std::filesystem::path& run) {
-    if (!config.data.task && !study_.benchmarks) return;
+  // Returns the signal that made it give up, if one did.
+  std::string score(const Config& config, const std::filesystem::path& run) {
+    if (!config.data.task && !study_.benchmarks) return "";
     ScoreSettings settings = settings_of(config);
     bool done = false;
     ranks_.together([&] { done = ranks_.place().leads() && is_scored(config, settings, run); });
-    if (ranks_.sum(done ? 1 : 0) > 0) return;
+    if (ranks_.sum(done ? 1 : 0) > 0) return "";
 
     std::optional<Runner> runner;
     if (exists(run / kScoresName))
@@ -60,13 +63,20 @@ class Examiner {
       settings.precision = name_of(runner->dtype());
     });
     Scores scores;
+    std::string interruption;
     ranks_.abort_on_error([&] {
-      scores = config.data.task ? score_synthetic_task(settings, config, *runner, ranks_)
-                                : scores_of(settings, evaluate_tasks(*runner, ranks_, tasks_.at(key_of(config))));
+      try {
+        InterruptibleRanks ranks(ranks_);
+        scores = config.data.task ? score_synthetic_task(settings, config, *runner, ranks)
+                                  : scores_of(settings, evaluate_tasks(*runner, ranks, tasks_.at(key_of(config))));
+      } catch (const Interrupted& signal) {
+        interruption = signal.what();
+      }
     });
     ranks_.together([&] {
-      if (ranks_.place().leads()) write_file_atomically(run / kScoresName, scores_json(scores));
+      if (interruption.empty() && ranks_.place().leads()) write_file_atomically(run / kScoresName, scores_json(scores));
     });
+    return interruption;
   }
 
  private:
@@ -122,10 +132,14 @@ void check_arms(const Study& study, const std::filesystem::path& out, Examiner& 
 
 StudyResult run_study(const Study& study, const StudyOptions& options, Ranks& ranks) {
   const Stopwatch watch;
+  const StopSignals signals;
   Examiner examiner(study, ranks);
   check_arms(study, options.out, examiner, ranks);
   ranks.together([&] {
-    if (ranks.place().leads()) write_study_index(study, options.out);
+    if (!ranks.place().leads()) return;
+    // The tasks of one launch may each run a part of a study, and all get here at the same moment.
+    create_folder(options.out);
+    run_in_turn(options.out / ".index.lock", [&] { write_study_index(study, options.out); });
   });
 
   const auto time_left = [&] {
@@ -134,6 +148,8 @@ StudyResult run_study(const Study& study, const StudyOptions& options, Ranks& ra
   StudyResult result;
   for (const int64_t seed : study.seeds) {
     for (const Arm& arm : study.arms) {
+      result.interruption = InterruptibleRanks::stop_signal(ranks);
+      if (!result.interruption.empty()) return result;
       const std::string name = fmt::format("{} with seed {}", arm.config.name, seed);
       log_info("run {} of {}: {}", result.finished_runs + std::ssize(result.diverged) + 1,
                study.arms.size() * study.seeds.size(), name);
@@ -147,7 +163,8 @@ StudyResult run_study(const Study& study, const StudyOptions& options, Ranks& ra
         result.diverged.push_back(name);
         continue;
       }
-      examiner.score(config, run);
+      result.interruption = examiner.score(config, run);
+      if (!result.interruption.empty()) return result;
       ++result.finished_runs;
     }
   }

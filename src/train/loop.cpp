@@ -6,8 +6,8 @@
 #include "facet/core/error.h"
 #include "facet/core/format.h"
 #include "facet/core/log.h"
+#include "train/internal/stop.h"
 #include "train/state.h"
-#include "train/stop.h"
 
 namespace facet {
 

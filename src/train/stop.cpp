@@ -1,4 +1,4 @@
-#include "train/stop.h"
+#include "train/internal/stop.h"
 
 #include <atomic>
 #include <cstdint>
@@ -10,6 +10,7 @@ namespace {
 // A signal handler can reach nothing but static storage.
 std::atomic<int> received_signal = 0;
 std::atomic<int64_t> first_interrupt_ms = 0;
+std::atomic<int> living_handlers = 0;
 
 void on_stop_signal(int number) {
   received_signal = number;
@@ -27,8 +28,10 @@ void on_stop_signal(int number) {
 }  // namespace
 
 StopSignals::StopSignals() {
-  received_signal = 0;
-  first_interrupt_ms = 0;
+  if (living_handlers++ == 0) {
+    received_signal = 0;
+    first_interrupt_ms = 0;
+  }
   for (size_t i = 0; i < kSignals.size(); ++i) {
     struct sigaction action{};
     action.sa_handler = kSignals[i] == SIGXFSZ ? SIG_IGN : on_stop_signal;
@@ -39,7 +42,10 @@ StopSignals::StopSignals() {
 
 StopSignals::~StopSignals() {
   for (size_t i = 0; i < kSignals.size(); ++i) sigaction(kSignals[i], &previous_[i], nullptr);
+  --living_handlers;
 }
+
+void StopSignals::request() { received_signal = SIGUSR1; }
 
 std::string_view StopSignals::received() {
   const int number = received_signal;

@@ -10,11 +10,12 @@
 #include "facet/plan/flops.h"
 #include "train/engine.h"
 #include "train/gpu_check.h"
+#include "train/internal/stop.h"
 #include "train/loop.h"
 #include "train/resume.h"
 #include "train/state.h"
-#include "train/stop.h"
 #include "train/summary.h"
+#include "train/task_claim.h"
 
 namespace facet {
 namespace {
@@ -161,6 +162,7 @@ void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
 TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks) {
   const Stopwatch since_start;
   const StopSignals signals;
+  const TaskClaim claim(options.out, ranks.place());
   require_same_config(given, options, ranks);
   const Config config = settle_document_token(given, ranks);
   Engine engine(config, ranks);
@@ -221,6 +223,7 @@ TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks
       result.divergence = error.what();
     }
   });
+  claim.check();
   ranks.together([&] {
     if (!result.divergence.empty() && !options.may_diverge) throw Error("{}", result.divergence);
   });

@@ -1,6 +1,7 @@
 #include "commands.h"
 #include "facet/core/error.h"
 #include "facet/train/units.h"
+#include "train/internal/stop.h"
 
 namespace facet::cli {
 
@@ -25,6 +26,7 @@ std::optional<double> JobArguments::seconds_allowed() const {
 }
 
 void JobArguments::run(const std::function<void(Ranks&)>& job) const {
+  const StopSignals signals;  // A scheduler's notice may also come while MPI starts, or while a report is written.
   run_on_ranks(parse_duration(stall_timeout, "--stall-timeout"), job);
 }
 

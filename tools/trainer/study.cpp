@@ -3,6 +3,7 @@
 #include <fmt/ranges.h>
 
 #include "commands.h"
+#include "core/internal/file_lock.h"
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/study/report.h"
@@ -22,7 +23,8 @@ void print_study_outcome(const Study& study, const StudyOptions& options, const 
              result.finished_runs, study.arms.size() * study.seeds.size());
     return;
   }
-  fmt::print("{}", write_report({.inputs = {options.out}, .out = options.out / "report.html"}));
+  run_in_turn(options.out / ".report.lock",
+              [&] { fmt::print("{}", write_report({.inputs = {options.out}, .out = options.out / "report.html"})); });
   if (result.diverged.empty()) return;
   throw Error("these runs diverged, and are missing from the report: {}", fmt::join(result.diverged, "; "));
 }
