@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstdlib>
 #include <string_view>
 
 #include "facet/cuda/device.h"
@@ -76,7 +77,13 @@ std::optional<std::string> why_not_visible(int index) {
     return fmt::format("the NVIDIA driver did not start ({}); check nvidia-smi", cudaGetErrorString(status));
   }
   if (index < 0 || index >= count) {
-    return fmt::format("there is no GPU {} among the {} visible; start at most one rank for each GPU", index, count);
+    // Where Slurm confines each task to its own GPU, all of them are told CUDA_VISIBLE_DEVICES=0.
+    const char* advice = std::getenv("SLURM_JOB_ID") == nullptr && std::getenv("SLURM_PROCID") == nullptr
+                             ? ""
+                             : "every task must see all of its node's GPUs, so ask Slurm for --gpus-per-node instead "
+                               "of --gpus-per-task, or add --gpu-bind=none, and ";
+    return fmt::format("there is no GPU {} among the {} visible; {}start at most one rank for each GPU", index, count,
+                       advice);
   }
   return std::nullopt;
 }

@@ -14,6 +14,9 @@
 # FACET_TRAINER names an installed trainer.
 set -euo pipefail
 
+# With these, Open MPI's mpirun gives up a node that is cut off after two minutes, well before the ranks' stall timeout.
+export OMPI_MCA_oob_tcp_keepalive_time=60 OMPI_MCA_oob_tcp_keepalive_intvl=10 OMPI_MCA_oob_tcp_keepalive_probes=6
+
 mpirun -n "$SLURM_NTASKS" "${FACET_TRAINER:-build/bin/trainer}" "$@" &
 job=$!
 

@@ -47,7 +47,10 @@ std::optional<std::string> Watchdog::advance(double seconds) {
                        activity_);
   }
   if (!neighbour_.empty() && since_pulse_ > limit_) {
-    return fmt::format("{} has not answered for {:g} s; it is frozen, dead or cut off", neighbour_, limit_);
+    return fmt::format(
+        "{} has not answered for {:g} s; it is frozen, dead or cut off. If mpirun now waits on, kill it; "
+        "docs/scaling.md has the oob_tcp_keepalive settings that prevent that",
+        neighbour_, limit_);
   }
   if (waiting_ && since_any_progress_ > 2 * limit_) {
     return fmt::format("no rank has made progress for {:g} s while {}; check the network", 2 * limit_, activity_);

@@ -58,6 +58,12 @@ def test_each_rank_needs_its_own_gpu(lab):
     assert "each rank needs its own" in lab.train("shared", ON_GPU, *second, ranks=1, code=1).result.stderr
 
 
+@needs_mpi
+def test_ranks_that_slurm_confines_to_a_gpu_each_are_told_the_fix(lab):
+    confined = {"SLURM_PROCID": "0", "CUDA_VISIBLE_DEVICES": "0"}
+    assert "--gpus-per-node instead of --gpus-per-task" in lab.refusal("confined", ON_GPU, ranks=2, env=confined)
+
+
 def test_the_papers_long_run_is_planned_to_fit_24_gb(lab):
     command = ["--config", "kda_linsimp.json", "--set", "train.context=16384", "--dry-run", "--gpu-memory"]
     plan = lab.trainer(*command, "24GB").stdout

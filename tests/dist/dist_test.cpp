@@ -77,5 +77,20 @@ TEST_CASE("ranks share out their node's cores") {
   CHECK(CPU_EQUAL(&kept.allowed, &socket));
 }
 
+TEST_CASE("a binding on Open MPI 5's command line is the user's") {
+  using Words = std::vector<std::string>;
+  CHECK(leaves_binding_to_default({"prterun", "-n", "2", "apps/trainer", "--out", "bind-test", "-", ""}));
+  CHECK(leaves_binding_to_default({"/opt/bin/mpirun", "--mca", "btl", "self", "trainer"}));
+  for (Words words :
+       {Words{"--bind-to", "core"}, Words{"-bind-to", "core"}, Words{"--map-by=slot:PE=2"}, Words{"--cpu-list", "1"},
+        Words{"-rf", "file"}, Words{"--app", "file"}, Words{"--prtemca", "hwloc_default_binding_policy", "core"}}) {
+    INFO(words.front());
+    words.insert(words.begin(), "prterun");
+    CHECK(!leaves_binding_to_default(words));
+  }
+  CHECK(!leaves_binding_to_default({"prted", "--prtemca", "ess", "env"}));
+  CHECK(!leaves_binding_to_default({}));
+}
+
 }  // namespace
 }  // namespace facet
