@@ -6,6 +6,8 @@
 #include <xmmintrin.h>
 #endif
 
+#include "cpu/sharing.h"
+
 namespace facet::cpu {
 namespace {
 
@@ -47,6 +49,7 @@ void Team::run_erased(int64_t count, const void* task, void (*call)(const void*,
     for (int64_t index = 0; index < count; ++index) call(task, index, 0);
     return;
   }
+  CoreSharing::of_this_thread().adapt(size_);
   // Always the whole team: libgomp ends the threads that a smaller one leaves out.
 #pragma omp parallel num_threads(size_)
   {
