@@ -9,6 +9,7 @@
 #include <oneapi/dnnl/dnnl.hpp>
 
 #include "cpu/kernels.h"
+#include "cpu/signal_stack.h"
 #include "facet/core/error.h"
 
 namespace facet::cpu {
@@ -162,6 +163,11 @@ class Multiplier {
   }
 
   void run_onednn(const ops::Matmul& op, Arena& scratch) {
+    thread_local bool has_signal_stacks = false;
+    if (!has_signal_stacks && !scratch.planning()) {
+      team_.run(team_.size(), [](int64_t, int) { ensure_signal_stack(); });
+      has_signal_stacks = true;
+    }
     const ThreadCount threads(team_.size());
     const bool large = static_cast<double>(op.c.size()) * static_cast<double>(op.depth()) >= kLargeProduct;
     try {

@@ -7,6 +7,7 @@
 #endif
 
 #include "cpu/sharing.h"
+#include "cpu/signal_stack.h"
 
 namespace facet::cpu {
 namespace {
@@ -54,6 +55,7 @@ void Team::run_erased(int64_t count, const void* task, void (*call)(const void*,
 #pragma omp parallel num_threads(size_)
   {
     const FlushDenormals flush;
+    ensure_signal_stack();  // OpenMP may have replaced a thread since the last product.
     const int thread = omp_get_thread_num();
     if (count <= size_) {
       // A thread keeps the same rows from one op to the next, and finds them in its own cache.

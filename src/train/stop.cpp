@@ -35,7 +35,7 @@ StopSignals::StopSignals() {
   for (size_t i = 0; i < kSignals.size(); ++i) {
     struct sigaction action{};
     action.sa_handler = kSignals[i] == SIGXFSZ ? SIG_IGN : on_stop_signal;
-    action.sa_flags = SA_RESTART;
+    action.sa_flags = SA_RESTART | SA_ONSTACK;  // See cpu/signal_stack.h.
     sigaction(kSignals[i], &action, &previous_[i]);
   }
 }
