@@ -11,6 +11,7 @@ import oracle
 import peer
 
 SMALL = json.loads((Path(oracle.__file__).parent / "small.json").read_text())["model"]
+DOCUMENT_TOKEN = 7
 FP32_TOLERANCE = 1e-4
 # Where the true gradient is zero, as for the queries of a one-token sequence, an RMS error up to this is rounding.
 ZERO_FLOOR = 1e-7
@@ -24,7 +25,35 @@ torch.set_num_threads(1)
 def model_with(layout=None, **changes):
     """The small model, with one layer for each entry of `layout`. A dictionary updates a mixer's section."""
     model = SMALL | ({"layout": layout, "n_layers": len(layout)} if layout else {})
-    return model | {key: model[key] | value if isinstance(value, dict) else value for key, value in changes.items()}
+    return model | {
+        key: model.get(key, {}) | value if isinstance(value, dict) else value for key, value in changes.items()
+    }
+
+
+def every_option(head_dim=32):
+    """Every mixer with every option of its own, and two variants that each differ from their kind's section."""
+    common = {"head_dim": head_dim, "input_conv": 3}
+    return model_with(
+        ["gated_deltanet", "local", "kda", "nope", "linsimp", "winsimp"],
+        variants={
+            "local": {"kind": "attention", "window": 20},
+            "nope": {"kind": "attention", "kv_heads": 1, "rope_fraction": 0, "input_conv": 0},
+        },
+        attention=common | {"heads": 4, "kv_heads": 2, "qk_norm": True, "rope_fraction": 0.25, "gate": "channel"},
+        gated_deltanet=common | {"value_heads": 4, "value_dim": 2 * head_dim, "conv_size": 3},
+        kda=common | {"conv_size": 2},
+        linsimp=common | {"gate": "channel", "window": "full", "orientations": 2},
+        winsimp=common | {"gate": "channel", "key_window": "full"},
+        tie_embeddings=False,
+    )
+
+
+def well_conditioned(model):
+    """For comparing errors in bf16. Where q . k is near zero, as it can be for a document's first token, the delta
+    rule's output is too, and its norm magnifies that token's rounding until it is most of the error, in Facet or in
+    PyTorch as luck has it. An epsilon near the usual output's square bounds that gain."""
+    kinds = {oracle.options(name, model)[0] for name in model["layout"]}
+    return model | {"norm_eps": 3e-4} if kinds & {"kda", "gated_deltanet"} else model
 
 
 def random_tokens(model, batch, context, seed=0):
@@ -32,8 +61,23 @@ def random_tokens(model, batch, context, seed=0):
     return torch.randint(model["vocab_size"], (batch, context + 1), dtype=torch.int32, generator=generator)
 
 
-def run_probe(trainer, folder, model, weights, tokens, **train):
-    (folder / "config.json").write_text(json.dumps({"model": model, "train": train}))
+def documents_at(starts):
+    """An `edit` that puts DOCUMENT_TOKEN at starts[b] of each row b, and nowhere else."""
+
+    def edit(_weights, tokens):
+        tokens[tokens == DOCUMENT_TOKEN] += 1
+        for row, places in zip(tokens, starts, strict=True):
+            row[places] = DOCUMENT_TOKEN
+
+    return edit
+
+
+def run_probe(trainer, folder, model, weights, tokens, document_token=None, **train):
+    """With a `document_token`, documents are masked."""
+    config = {"model": model, "train": train}
+    if document_token is not None:
+        config |= {"data": {"document_token": document_token}, "train": train | {"mask_documents": True}}
+    (folder / "config.json").write_text(json.dumps(config))
     save_file(weights, folder / "weights")
     save_file({"tokens": tokens}, folder / "tokens")
     trainer("probe", "--config=config.json", "--weights=weights", "--tokens=tokens", "--out=out", cwd=folder)
@@ -44,13 +88,22 @@ def relative_error(got, expected):
     return ((got.double() - expected).norm() / expected.double().norm()).item()
 
 
-def check_fp32(trainer, folder, model, *, batch=2, context=37, device="cpu", edit=None):
-    """`edit(weights, tokens)` may change both in place first. Returns the largest relative error."""
-    weights, tokens = oracle.random_weights(model, 0), random_tokens(model, batch, context)
+def random_inputs(model, batch, context, seed=0, edit=None):
+    """`edit(weights, tokens)` may change both in place."""
+    weights, tokens = oracle.random_weights(model, seed), random_tokens(model, batch, context, seed)
     if edit:
         edit(weights, tokens)
-    got = run_probe(trainer, folder, model, weights, tokens, device=device, precision="fp32")
-    expected = oracle.probe(tokens, weights, model)
+    return weights, tokens
+
+
+def check_fp32(trainer, folder, model, *, batch=2, context=37, device="cpu", edit=None, document_token=None):
+    weights, tokens = random_inputs(model, batch, context, edit=edit)
+    got = run_probe(trainer, folder, model, weights, tokens, document_token, device=device, precision="fp32")
+    return assert_agree(got, oracle.probe(tokens, weights, model, document_token))
+
+
+def assert_agree(got, expected):
+    """Holds every tensor of an fp32 probe to the tolerance. Returns the largest relative error."""
     assert {name: t.shape for name, t in got.items()} == {name: t.shape for name, t in expected.items()}
     errors = {}
     for name, right in expected.items():
@@ -62,12 +115,15 @@ def check_fp32(trainer, folder, model, *, batch=2, context=37, device="cpu", edi
     return max(errors.values())
 
 
-def autocast_probe(tokens, weights, model):
-    """The oracle as PyTorch trains it in bf16: under autocast, apart from the KDA recurrence, which stays fp32."""
-    w = oracle.trainable(weights, torch.float32)
+def autocast_probe(tokens, weights, model, document_token):
+    """The oracle as PyTorch trains it in bf16: under autocast, apart from the delta rule, which stays fp32."""
+    w, inputs = oracle.trainable(weights, torch.float32), tokens[:, :-1].long()
     cores = oracle.CORES | {"kda": peer.make_cores(lambda f: f)["kda"]}
     with torch.autocast("cpu", torch.bfloat16):
-        logits = oracle.logits(tokens[:, :-1].long(), w, model, cores)
+        if document_token is None:
+            logits = oracle.logits(inputs, w, model, cores)
+        else:
+            logits = oracle.masked_logits(inputs, w, model, document_token, cores)
         loss = F.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].long().flatten())
     loss.backward()
     grads = {f"grad.{name}": t.grad for name, t in w.items() if t.grad is not None}
@@ -82,15 +138,15 @@ def pooled_errors(got, expected):
     return errors
 
 
-def check_bf16(trainer, folder, model, *, batch=2, context=37, device="cpu", seeds=5):
+def check_bf16(trainer, folder, model, *, batch=2, context=37, device="cpu", seeds=5, edit=None, document_token=None):
     """Returns the largest ratio of Facet's error to PyTorch's, each a mean over the seeds."""
     ours, theirs = [], []
     for seed in range(seeds):
-        weights, tokens = oracle.random_weights(model, seed), random_tokens(model, batch, context, seed)
-        expected = oracle.probe(tokens, weights, model)
-        got = run_probe(trainer, folder, model, weights, tokens, device=device, precision="bf16")
+        weights, tokens = random_inputs(model, batch, context, seed, edit)
+        expected = oracle.probe(tokens, weights, model, document_token)
+        got = run_probe(trainer, folder, model, weights, tokens, document_token, device=device, precision="bf16")
         ours.append(pooled_errors(got, expected))
-        theirs.append(pooled_errors(autocast_probe(tokens, weights, model), expected))
+        theirs.append(pooled_errors(autocast_probe(tokens, weights, model, document_token), expected))
         # The loss is a mean of log-probabilities, so the logits' error bounds its own.
         assert relative_error(got["loss"], expected["loss"]) <= theirs[-1]["logits"]
     ratios = {name: sum(e[name] for e in ours) / sum(e[name] for e in theirs) for name in ours[0]}
