@@ -145,6 +145,12 @@ struct QuerySweep {
     store(s.e[token % 2].from(first_row(), first_col()), e);
   }
 
+  // Whether a slot holds one of the token's anchors.
+  __device__ __forceinline__ bool has_anchor(int slot, int token) const {
+    const int age = (token - slot) & (kAnchors - 1);
+    return age < pass.count && position(slot, token + 1) >= p.begin_of(at.chunk, token);
+  }
+
   // psi for the warp's slots and its own features.
   __device__ __forceinline__ Acc<16, kOwnFeatures> weights(const StageRows<D>& q, int token) const {
     Acc<16, kOwnFeatures> l{};
@@ -163,9 +169,7 @@ struct QuerySweep {
     });
     float shift[2];
     unrolled<2>([&](int i) {
-      const int slot = first_row() + row_of(i);
-      const bool valid =
-          ((token - slot) & (kAnchors - 1)) < pass.count && position(slot, token + 1) >= p.begin_of(at.chunk, token);
+      const bool valid = has_anchor(first_row() + row_of(i), token);
       const float own = across_row(squares[i]) * (kLog2E / 2) + s.scalars.log_z[token];
       shift[i] = valid ? own : INFINITY;
     });
