@@ -65,7 +65,8 @@ void check_documents(const Config& config, const Section& data) {
     data.fail("document_token", fmt::format("it must be below model.vocab_size ({})", model.vocab_size));
   }
   if (config.data.task && !model.document_token) {
-    data.fail("document_token", "a data.task has no documents, so set train.mask_documents=false");
+    data.fail("document_token",
+              "a data.task has no documents, so set train.mask_documents=false, or name an id to split it at");
   }
 }
 

@@ -1,5 +1,6 @@
 #include "data/internal/document_token.h"
 
+#include <nlohmann/json.hpp>
 #include <set>
 
 #include "data/glob.h"
@@ -8,10 +9,10 @@
 #include "facet/data/tokenizer.h"
 
 namespace facet {
+namespace {
 
-Config with_document_token(Config config) {
-  std::optional<int32_t>& token = config.model.document_token;
-  if (!config.model.mask_documents || token) return config;
+int32_t prepared_document_token(const Config& config) {
+  std::optional<int32_t> token;
   constexpr const char* kFix = "set data.document_token to the id that starts each document";
   std::set<std::filesystem::path> folders;
   for (const std::string& glob : config.data.train) {
@@ -26,11 +27,21 @@ Config with_document_token(Config config) {
     }
     token = static_cast<int32_t>(manifest->tokenizer.bos_id);  // A TokenStream refuses folders whose tokenizers differ.
   }
-  if (token) return config;
+  if (token) return *token;
   if (config.data.tokenizer.empty() || !std::filesystem::exists(config.data.tokenizer)) {
     throw InputError("train.mask_documents is true, but neither data.train nor data.tokenizer names a file; {}", kFix);
   }
-  token = Tokenizer(config.data.tokenizer).bos_id();
+  return Tokenizer(config.data.tokenizer).bos_id();
+}
+
+}  // namespace
+
+Config with_document_token(Config config) {
+  if (!config.model.mask_documents || config.model.document_token) return config;
+  config.model.document_token = prepared_document_token(config);
+  auto resolved = nlohmann::ordered_json::parse(config.resolved);
+  resolved["data"]["document_token"] = *config.model.document_token;
+  config.resolved = resolved.dump(2) + "\n";
   return config;
 }
 

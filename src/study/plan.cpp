@@ -151,7 +151,10 @@ int64_t matched_width(Config config, int64_t parameters, int64_t multiple) {
   const int64_t own_miss = miss();
   config.model.ffn_width = matching_ffn_width(config.model, parameters, multiple);
   const int64_t width = own_miss <= miss() ? own_width : config.model.ffn_width;
-  if (std::min(own_miss, miss()) > parameters / 20) {
+  if (std::min(own_miss, miss()) <= parameters / 20) return width;
+  if (own_width == 0) {
+    log_warning("{} has no SwiGLU to widen, so its parameters stay unmatched; change its layers", config.name);
+  } else {
     log_warning(
         "no multiple of {} as SwiGLU width brings {} within 5% of the reference's parameters; lower width_multiple, or "
         "change its mixers",
@@ -220,6 +223,7 @@ std::string describe_study(const Study& study) {
   std::vector<std::vector<std::string>> rows{
       {"arm", "context", "SwiGLU", "parameters", "vs ref", "steps", "tokens", "FLOPs", "vs ref"}};
   std::vector<std::string> fixed;
+  std::string counted;
   for (const Arm& arm : study.arms) {
     const Budget& budget = arm.budget;
     rows.push_back({budget.name, std::to_string(budget.context), std::to_string(budget.ffn_width),
@@ -227,15 +231,16 @@ std::string describe_study(const Study& study) {
                     excess(static_cast<double>(budget.parameters), static_cast<double>(reference.parameters)),
                     with_commas(budget.steps), human_count(static_cast<double>(budget.tokens)),
                     fmt::format("{:.3g}", flops(budget)), excess(flops(budget), flops(reference))});
+    if (!budget.counted.empty()) counted += fmt::format("FLOPs of {}: {}.\n", budget.name, budget.counted);
     if (arm.own_tokens) fixed.push_back(budget.name);
   }
   return fmt::format(
       "Study {}: {} runs, with seeds {}, at the {} of {}.\n{}Parameters exclude embeddings, and FLOPs "
-      "follow the {} convention.\n\n{}",
+      "follow the {} convention.\n{}\n{}",
       study.name, study.arms.size() * study.seeds.size(), fmt::join(study.seeds, ", "),
       study.equal_flops ? "FLOPs" : "tokens", reference.name,
       fixed.empty() ? "" : fmt::format("Tokens are fixed by the file for {}.\n", fmt::join(fixed, ", ")),
-      name_of(study.convention), format_table(rows));
+      name_of(study.convention), counted, format_table(rows));
 }
 
 }  // namespace facet

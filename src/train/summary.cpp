@@ -22,8 +22,12 @@ std::string describe_layout(const ModelConfig& model) {
   std::vector<std::string> parts;
   parts.reserve(counts.size());
   for (const auto& [kind, count] : counts) parts.push_back(fmt::format("{} {}", count, kind));
-  return fmt::format("{} layers ({}) in the order {}", model.n_layers, fmt::join(parts, ", "),
-                     fmt::join(model.layout, " "));
+  std::string unused;
+  for (const auto& [name, options] : model.options) {
+    if (name != options.kind && !counts.contains(name)) unused += "; no layer uses the variant " + name;
+  }
+  return fmt::format("{} layers ({}) in the order {}{}", model.n_layers, fmt::join(parts, ", "),
+                     fmt::join(model.layout, " "), unused);
 }
 
 std::string describe_optimizer(const MuonWork& muon, int ranks) {

@@ -147,12 +147,13 @@ void fill_state(Stepper& stepper, const Config& config, const std::optional<Chec
 
 void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
   if (runs.empty()) return;
-  for (const PlannedRun& run : runs) settle_document_token(run.config, ranks);
+  std::vector<PlannedRun> settled = runs;
+  for (PlannedRun& run : settled) run.config = settle_document_token(run.config, ranks);
   const Engine engine(runs.front().config, ranks);
   ranks.beat("checking the data");
   ranks.together([&] {
     const RunData data(runs.front().config);
-    for (const PlannedRun& run : runs) {
+    for (const PlannedRun& run : settled) {
       if (!ranks.place().leads() || list_checkpoints(run.out).empty()) continue;
       continued_schedule(open_checkpoint(run.out, Verify::kNothing), {run.config, data.fingerprints()});
     }

@@ -18,6 +18,11 @@ def test_auto_is_the_token_that_prepare_wrote(trainer, little_run, tmp_path):
 
     auto = losses("auto", "train.mask_documents=true")
     assert auto == losses("given", "train.mask_documents=true", f"data.document_token={token}")
+    assert json.loads((tmp_path / "auto/config.json").read_text())["data"]["document_token"] == token
+    assert auto == losses("auto", "train.mask_documents=true")
+    changed = ["--set=train.steps=3", "--set=train.mask_documents=true", "--set=data.document_token=300"]
+    refusal = trainer("--config=config.json", "--out", tmp_path / "auto", *changed, cwd=folder, code=2)
+    assert "data.document_token" in refusal.stderr
     assert auto != losses("unmasked")
     assert trainer("generate", "--checkpoint", tmp_path / "auto", "--prompt=The", "--max-tokens=4").stdout
 
@@ -45,7 +50,13 @@ def test_a_masked_run_of_new_layers_resumes_bit_for_bit(trainer, tmp_path):
     assert lab.train("resumed", settings).bits == whole.bits
 
 
-def test_flop_counts_say_which_pairs_they_count(isoflop):
+def test_a_summary_names_a_variant_that_no_layer_uses(trainer):
+    variant = ["--config=tiny", "--dry-run", "--set=model.variants.local.kind=attention"]
+    assert "no layer uses the variant local" in trainer(*variant).stdout
+    assert "no layer uses" not in trainer(*variant, "--set=model.layout=local").stdout
+
+
+def test_flop_counts_say_which_pairs_they_count(trainer, isoflop):
     def arm(*settings):
         sets = [f"--set={setting}" for setting in settings]
         return json.loads(isoflop("attention", "--reference=attention", "--json", *sets).stdout)["arms"][0]
@@ -57,3 +68,5 @@ def test_flop_counts_say_which_pairs_they_count(isoflop):
     assert "only the pairs inside it" in windowed["counted"]
     assert masked["flops_per_token"] == full["flops_per_token"]
     assert "pairs across documents count" in masked["counted"]
+    study = trainer("study", "--config=studies/web_2k", "--dry-run", "--set=train.mask_documents=true")
+    assert "pairs across documents count" in study.stdout

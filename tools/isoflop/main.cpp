@@ -109,7 +109,10 @@ void run_isoflop(const IsoflopArguments& arguments) {
         budget_within(config, reference.flops_per_token * static_cast<double>(reference.tokens), convention));
     data.insert(config.data.train);
     const double share = static_cast<double>(arms.back().parameters) / static_cast<double>(reference.parameters);
-    if (arguments.match_parameters && std::abs(share - 1) > 0.05) {
+    if (!arguments.match_parameters || std::abs(share - 1) <= 0.05) continue;
+    if (config.model.ffn_width == 0) {
+      log_warning("{} has no SwiGLU to widen, so its parameters stay unmatched; change its layers", config.name);
+    } else {
       log_warning("no multiple of 64 as SwiGLU width brings {} within 5% of the reference's parameters", config.name);
     }
   }

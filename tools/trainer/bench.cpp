@@ -17,7 +17,7 @@ struct BenchArguments {
   std::optional<int64_t> context;
   int64_t repeats = 3;
   int64_t warmups = 1;
-  int64_t document_length = BenchOptions{}.document_length;
+  std::optional<int64_t> document_length;
   bool paper = false;
   bool json = false;
 };
@@ -63,12 +63,15 @@ void run_bench(const BenchArguments& arguments, Ranks& ranks) {
   Config config;
   ranks.together([&] {
     config = arguments.config.load();
+    if (arguments.document_length && !config.model.mask_documents) {
+      throw InputError("--document-length does nothing without masking; add --set train.mask_documents=true");
+    }
     if (!arguments.layer.empty() && ranks.place().size > 1) throw InputError("--layer times one device; omit mpirun");
   });
   const BenchOptions options{{arguments.batch, arguments.context.value_or(config.train.context)},
                              arguments.repeats,
                              arguments.warmups,
-                             arguments.document_length};
+                             arguments.document_length.value_or(BenchOptions{}.document_length)};
   const BenchResult result =
       arguments.layer.empty() ? bench_step(config, options, ranks) : bench_layer(config, arguments.layer, options);
   if (ranks.place().leads()) print_bench(arguments, options.sequences, result, ranks.place().size);
@@ -86,7 +89,8 @@ void add_bench_command(Command trainer) {
   bench.count("--context", arguments->context, 1, "Tokens in a sequence; train.context by default");
   bench.count("--repeats", arguments->repeats, 1, "Timed repeats");
   bench.count("--warmups", arguments->warmups, 0, "Untimed repeats before those");
-  bench.count("--document-length", arguments->document_length, 1, "Tokens in a document, with train.mask_documents");
+  bench.count("--document-length", arguments->document_length, 1,
+              "Tokens in a document under train.mask_documents; 500 by default");
   bench.flag("--paper", arguments->paper, "Time every row of the paper's kernel table; needs no --config");
   bench.flag("--json", arguments->json, "Print JSON");
   bench.action(

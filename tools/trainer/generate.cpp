@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <nlohmann/json.hpp>
 
 #include "commands.h"
 #include "facet/core/error.h"
@@ -40,7 +41,12 @@ void run_generate(GenerateArguments& arguments) {
   const TrainedModel model = open_trained_model(arguments.source);
   const int64_t length = std::ssize(model.tokenizer.encode(generation.prompt)) + generation.max_tokens;
   const ModelConfig& shape = model.config.model;
-  const auto attends = [&](const std::string& name) { return shape.options.at(name).kind == "attention"; };
+  const auto attends = [&](const std::string& name) {
+    const LayerOptions& layer = shape.options.at(name);
+    if (layer.kind != "attention") return false;
+    const nlohmann::json window = nlohmann::json::parse(layer.json).value("window", nlohmann::json());
+    return !window.is_number() || window.get<int64_t>() > model.config.train.context;
+  };
   if (length > model.config.train.context && std::ranges::any_of(shape.layout, attends)) {
     log_warning("this may reach {} tokens, and attention degrades past the {} that it was trained on", length,
                 model.config.train.context);

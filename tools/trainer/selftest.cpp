@@ -31,11 +31,13 @@ void run_selftest(const SelftestArguments& arguments) {
   log_info("Checking {} cases on {}", cases.size(), device->info().name);
   nlohmann::ordered_json report{{"device", device->info().name}};
   int64_t failed = 0;
+  int64_t skipped = 0;
   for (const OpCase& op_case : cases) {
     const OpResult result = check_op_case(op_case, *device);
     failed += result.passed() ? 0 : 1;
+    skipped += result.refused ? 1 : 0;
     report["cases"].push_back({{"name", result.name},
-                               {"passed", result.passed()},
+                               {"passed", result.passed() && !result.refused},
                                {"output", result.worst_output},
                                {"error", result.error},
                                {"tolerance", result.tolerance},
@@ -50,8 +52,9 @@ void run_selftest(const SelftestArguments& arguments) {
     std::fflush(stdout);
   }
   report["passed"] = failed == 0;
-  fmt::print("{}\n",
-             arguments.json ? report.dump(2) : fmt::format("{} passed, {} failed", std::ssize(cases) - failed, failed));
+  fmt::print("{}\n", arguments.json ? report.dump(2)
+                                    : fmt::format("{} passed, {} failed{}", std::ssize(cases) - failed - skipped,
+                                                  failed, skipped > 0 ? fmt::format(", {} skipped", skipped) : ""));
   if (failed > 0)
     throw Error("{} disagrees with the reference in {} of {} cases", device->info().name, failed, cases.size());
 }

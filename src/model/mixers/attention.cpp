@@ -184,11 +184,12 @@ MixerFactory read_attention(Section& section) {
   options.turned = std::llrint(fraction * static_cast<double>(dim));
   options.gated = section.choice("gate", "none", {"none", "channel"}) == "channel";
   if (heads % options.kv_heads.count != 0) section.fail("kv_heads", fmt::format("it must divide heads ({})", heads));
-  if (options.turned % 2 != 0) {
+  if (options.turned % 2 != 0 || (options.turned == 0 && fraction > 0)) {
     if (fraction == 1) section.fail("head_dim", "it must be even, as RoPE turns channels in pairs");
+    const int64_t even = std::min(std::max<int64_t>(options.turned - 1, 2), dim - dim % 2);
     section.fail("rope_fraction",
                  fmt::format("that is {} of {} channels, and RoPE turns them in pairs; try {:.4g}", options.turned, dim,
-                             static_cast<double>(options.turned - 1) / static_cast<double>(dim)));
+                             static_cast<double>(even) / static_cast<double>(dim)));
   }
   return factory_of<Attention>(options);
 }

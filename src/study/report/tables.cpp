@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <map>
+#include <set>
 
 #include "facet/core/format.h"
 #include "study/report/cautions.h"
@@ -104,12 +105,17 @@ Table results_table(const Comparison& comparison) {
 }
 
 Table budget_table(const Comparison& comparison) {
+  std::set<std::string> notes;
+  for (const Layout& layout : comparison.layouts) notes.insert(layout.budget.counted);
+  std::string counted;
+  for (const std::string& note : notes) counted += note.empty() ? "" : "; " + note;
   Table table{"budgets",
               "Models and budgets",
-              fmt::format("Parameters exclude embeddings. FLOPs are {}. Time is a run's training steps, on whatever "
+              fmt::format("Parameters exclude embeddings. FLOPs are {}{}. Time is a run's training steps, on whatever "
                           "machine ran them.",
                           comparison.convention == FlopConvention::kAppendix ? "counted as in the paper's appendix"
-                                                                             : "those that Facet's kernels execute"),
+                                                                             : "those that Facet's kernels execute",
+                          counted),
               {"Finished seeds", "Context", "SwiGLU width", "Parameters", "Tokens", "FLOPs", "Time"}};
   table.hints.resize(table.columns.size());
   for (const Layout& layout : comparison.layouts) {
