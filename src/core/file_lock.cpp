@@ -21,11 +21,22 @@ bool still_names(const std::filesystem::path& file, int descriptor) {
   return fstat(descriptor, &opened) == 0 && stat(file.c_str(), &named) == 0 && opened.st_ino == named.st_ino;
 }
 
+// A file that exists only to be locked must also open for other users, or they would go ahead without the lock.
+int open_lock_file(const std::filesystem::path& file, bool for_anyone) {
+  const int descriptor = open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0666);
+  if (!for_anyone) return descriptor;
+  // In a sticky folder, O_CREAT is refused for another user's file whatever its mode.
+  if (descriptor < 0) return errno == EACCES ? open(file.c_str(), O_RDWR | O_CLOEXEC) : descriptor;
+  struct stat status{};
+  if (lstat(file.c_str(), &status) == 0 && S_ISREG(status.st_mode) && status.st_size == 0) fchmod(descriptor, 0666);
+  return descriptor;
+}
+
 }  // namespace
 
 FileLock::Outcome FileLock::try_lock(const std::filesystem::path& file) {
   file_ = file;
-  descriptor_ = open(file.c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0666);
+  descriptor_ = open_lock_file(file, afterwards_ == Afterwards::kRemoveFile);
   if (descriptor_ < 0) return Outcome::kUnwritable;
   if (flock(descriptor_, LOCK_EX | LOCK_NB) == 0) {
     // The last holder may have removed the file since it was opened here, and then this lock excludes nobody.

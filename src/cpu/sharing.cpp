@@ -9,7 +9,11 @@
 #include <condition_variable>
 #include <cstdlib>
 #include <mutex>
+#include <system_error>
 #include <utility>
+#include <vector>
+
+#include "facet/core/log.h"
 
 namespace facet::cpu {
 namespace {
@@ -41,6 +45,19 @@ void keep_idle_team(const std::stop_token& stop, int threads) {
   std::condition_variable_any().wait(asleep, stop, [] { return false; });
 }
 
+// OpenMP ends the program if a limit on processes denies it a thread, so this tries with threads that can fail.
+bool can_start_threads(int count) {
+  std::mutex gate;
+  std::vector<std::jthread> started;
+  const std::lock_guard closed(gate);
+  try {
+    while (std::ssize(started) < count) started.emplace_back([&gate] { const std::lock_guard passed(gate); });
+  } catch (const std::system_error&) {
+    return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 SpinTrials::Duration SpinTrials::retreat_after(double waited) {
@@ -67,7 +84,17 @@ void CoreSharing::adapt(int threads) {
   idle_team_ = {};
   const double waited = share_waited(threads);
   const auto retreat = after_trial ? trials_.retreat_after(waited) : SpinTrials::Duration::zero();
-  if (retreat.count() > 0) idle_team_ = std::jthread(keep_idle_team, std::max(2, cores_ - threads + 2));
+  if (retreat.count() > 0) {
+    const int idle = std::max(2, cores_ - threads + 2);
+    // Twice as many, to leave room for the user's other programs.
+    adapts_ = std::exchange(has_retreated_, true) || can_start_threads(2 * idle);
+    if (adapts_) {
+      idle_team_ = std::jthread(keep_idle_team, idle);
+    } else {
+      log_warning(
+          "the cores are crowded, and a limit on processes keeps threads from giving way; set OMP_WAIT_POLICY=passive");
+    }
+  }
   due_ = Clock::now() + std::max(retreat, SpinTrials::kTrial);
 }
 

@@ -36,6 +36,7 @@ class CoreSharing {
   double share_waited(int threads);
 
   bool adapts_;
+  bool has_retreated_ = false;
   int cores_;  // OpenMP goes by the count at its start, even if the process is confined to fewer later.
   SpinTrials trials_;
   Clock::time_point measured_, due_;

@@ -22,11 +22,13 @@ constexpr const char* kRefused = "refused";
 }  // namespace
 
 TaskClaim::TaskClaim(const std::filesystem::path& folder, const Place& place)
-    : task_(place.size == 1 ? launched_task() : std::nullopt), file_(folder / ".launch") {
+    : task_(place.size == 1 ? launched_task() : std::nullopt),
+      file_(folder / ".launch"),
+      refusal_(folder / ".launch.refused") {
   if (!task_) return;
   std::error_code ignored;  // RunFolder reports a folder that cannot be written.
   made_folder_ = create_directories(folder, ignored);
-  if (!meets_another()) write_entry(std::to_string(task_->index));
+  if (!meets_another()) write_entry(file_, std::to_string(task_->index));
   for (auto waited = 0 * kArrivalPause; waited < kArrivalTime && !meets_another(); waited += kArrivalPause) {
     std::this_thread::sleep_for(kArrivalPause);
   }
@@ -45,7 +47,7 @@ TaskClaim::TaskClaim(const std::filesystem::path& folder, const Place& place)
 TaskClaim::~TaskClaim() {
   if (!task_) return;
   watcher_ = {};
-  if (read_entry() != entry_for(std::to_string(task_->index))) return;
+  if (read_entry(file_) != entry_for(std::to_string(task_->index))) return;
   std::error_code ignored;
   remove(file_, ignored);
   if (made_folder_) remove(file_.parent_path(), ignored);  // Only if it is empty.
@@ -64,23 +66,27 @@ std::string TaskClaim::entry_for(const std::string& holder) const {
 }
 
 // Opening the file anew makes NFS fetch another node's write. An entry without its line end is still being written.
-std::string TaskClaim::read_entry() const {
-  std::ifstream file(file_);
+std::string TaskClaim::read_entry(const std::filesystem::path& path) const {
+  std::ifstream file(path);
   std::string entry;
   if (!std::getline(file, entry) || file.eof()) return "";
   std::error_code ignored;
-  const auto written = last_write_time(file_, ignored);
+  const auto written = last_write_time(path, ignored);
   const bool expired = written < std::filesystem::file_time_type::clock::now() - kNamelessEntryLife;
   return task_->launch.empty() && expired ? "" : entry;
 }
 
-void TaskClaim::write_entry(const std::string& holder) const { std::ofstream(file_) << entry_for(holder) << '\n'; }
+void TaskClaim::write_entry(const std::filesystem::path& path, const std::string& holder) const {
+  std::ofstream(path) << entry_for(holder) << '\n';
+}
 
 bool TaskClaim::meets_another() {
   if (shared_) return true;
-  const std::string entry = read_entry();
-  if (!entry.starts_with(entry_for("")) || entry == entry_for(std::to_string(task_->index))) return false;
-  if (entry != entry_for(kRefused)) write_entry(kRefused);
+  if (read_entry(refusal_) != entry_for(kRefused)) {
+    const std::string entry = read_entry(file_);
+    if (!entry.starts_with(entry_for("")) || entry == entry_for(std::to_string(task_->index))) return false;
+    write_entry(refusal_, kRefused);
+  }
   shared_ = true;
   return true;
 }

@@ -60,6 +60,14 @@ def test_lone_tasks_that_share_a_folder_all_stop(lab, launcher):
     assert lab.train("run").checkpoints[-1] == 10
 
 
+def test_a_slow_task_cannot_erase_the_refusal(lab):
+    assert_all_refused(launch(lab, "srun", *lab.arguments("run")))
+    # What task 2 leaves if its name reaches the disk only now.
+    refusal = (lab.folder / "run/.launch.refused").read_text()
+    (lab.folder / "run/.launch").write_text(refusal.replace("refused", "2"))
+    assert "not one MPI job" in run_task(lab, 2, *lab.arguments("run"), code=2).stderr
+
+
 @pytest.mark.parametrize("launcher", ["srun", REAL])
 def test_tasks_with_folders_of_their_own_go_on(lab, launcher):
     assert [code for code, _ in launch(lab, launcher, *lab.arguments("run_TASK"))] == [0] * TASKS
@@ -106,7 +114,8 @@ def test_a_late_task_stops_the_first_and_nothing_is_lost(lab):
 
 def test_a_nameless_launch_is_not_refused_for_an_old_one(lab):
     assert_all_refused(launch(lab, "torchrun", *lab.arguments("run")))
-    os.utime(lab.folder / "run/.launch", (0, 0))
+    for file in lab.folder.glob("run/.launch*"):
+        os.utime(file, (0, 0))
     lab.trainer.under(*as_task("torchrun", 1))(*lab.arguments("run"), cwd=lab.folder, env=ENVIRONMENT)
 
 

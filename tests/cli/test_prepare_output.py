@@ -72,6 +72,7 @@ def test_the_lock_is_one_that_nfs_shares(work):
         fcntl.flock(lock, fcntl.LOCK_EX)
         assert "another `trainer prepare`" in work.refusal(source)
         assert list(folder_bytes(work.out)) == [".prepare.lock"]
+        assert (work.out / ".prepare.lock").stat().st_mode & 0o777 == 0o666  # Other users can wait on it too.
     work.prepare(source)
     assert ".prepare.lock" not in folder_bytes(work.out)
 

@@ -18,6 +18,7 @@ std::optional<LaunchedTask> launched_task();
 
 // How to start tasks so that they become one MPI job.
 inline constexpr const char* kHowToLaunch =
-    "start them with `srun --mpi=pmix`, or with the mpirun of an MPI that is installed here";
+    "start them with `srun --mpi=pmix` and an MPI that has PMIx (FACET_MPI_LIBRARY chooses one), or with the mpirun of "
+    "an MPI that is installed here";
 
 }  // namespace facet
