@@ -131,8 +131,12 @@ __global__ void __launch_bounds__(kThreads, 2)
   Block<D> block(args, memory, Owner::kKeys);
   const int span = block.document(block.first + kBlockRows - 1).end - block.document(block.first).begin;
   key_gradients(block, min(args.anchor_window, span), dk, dv, [&](Stage<D>& stage, int query, int c) {
-    stage_product<D>(stage.x, block.of(args.q), block.of(args.r), query, c, args.length);
-    stage_product<D>(stage.y, block.of(args.d_o), block.of(args.u), query, c, args.length);
+  // A wide head has the registers for one product at a time.
+#pragma unroll(D == 64 ? 2 : 1)
+    for (int n = 0; n < 2; ++n) {
+      stage_product<D>(n == 0 ? stage.x : stage.y, block.of(n == 0 ? args.q : args.d_o),
+                       block.of(n == 0 ? args.r : args.u), query, c, args.length);
+    }
   });
 }
 
