@@ -3,12 +3,35 @@
 
 include(CMakePackageConfigHelpers)
 
-set_target_properties(trainer isoflop PROPERTIES INSTALL_RPATH "$ORIGIN/../lib/facet" INSTALL_RPATH_USE_LINK_PATH ON)
+# The programs are linked with their final search path and the checkout's folders, which installation takes out. To
+# rewrite the path itself CMake would pad it with empty entries, and the loader reads those as the current folder.
+set(final_path "$ORIGIN/../lib/facet")
+set(search_path ${final_path})
+foreach(file IN LISTS FACET_LIBRARY_FILES FACET_ARROW_FILE)
+  cmake_path(GET file PARENT_PATH folder)
+  cmake_path(IS_PREFIX PROJECT_SOURCE_DIR ${folder} in_checkout)
+  if(in_checkout AND NOT folder IN_LIST search_path)
+    list(APPEND search_path ${folder})
+  endif()
+endforeach()
+set_target_properties(trainer isoflop PROPERTIES
+  INSTALL_RPATH "${search_path}" INSTALL_RPATH_USE_LINK_PATH ON BUILD_WITH_INSTALL_RPATH ON)
+list(JOIN search_path ":" search_path)
+set(rewrite "RPATH_CHANGE FILE \"\${program}\" OLD_RPATH [[${search_path}]] NEW_RPATH [[${final_path}]]")
+if(SKBUILD AND EXISTS ${FACET_LIBRARIES_ROOT}/bin/g++)
+  # conda's compiler adds its own folder too.
+  set(rewrite "RPATH_SET FILE \"\${program}\" NEW_RPATH [[${final_path}]]")
+endif()
+
 if(FACET_GPUSIM)
   install(CODE [[message(WARNING "This is the tests' build, for the GPU simulator. For a GPU, see docs/install.md.")]])
 endif()
 install(TARGETS trainer isoflop DESTINATION bin)
 install(CODE "
+  foreach(name trainer isoflop)
+    set(program \"\$ENV{DESTDIR}\${CMAKE_INSTALL_PREFIX}/bin/\${name}\")
+    file(${rewrite})
+  endforeach()
   set(program [[$<TARGET_FILE:trainer>]])
   set(root [[${FACET_LIBRARIES_ROOT}]])
   include([[${PROJECT_SOURCE_DIR}/cmake/bundle.cmake]])")
@@ -20,11 +43,7 @@ install(DIRECTORY docs examples DESTINATION share/doc/facet PATTERN build EXCLUD
 install(FILES README.md LICENSE DESTINATION share/doc/facet)
 
 if(SKBUILD)
-  # A wheel has only the programs. conda's compiler adds its own folder to their search path, ahead of ours.
-  install(CODE [[foreach(program trainer isoflop)
-    file(RPATH_SET FILE "${CMAKE_INSTALL_PREFIX}/bin/${program}" NEW_RPATH "$ORIGIN/../lib/facet")
-  endforeach()]])
-  return()
+  return() # A wheel has only the programs.
 endif()
 
 set(libraries facet facet_cli facet_trainer)

@@ -33,6 +33,8 @@ target_link_libraries(facet INTERFACE facet_cuda)
 set(flags --expt-relaxed-constexpr -Xcompiler=-Wall,-Wextra,-Wno-missing-field-initializers)
 if(FACET_GPUSIM)
   list(APPEND flags -lineinfo --no-compress)
+else()
+  list(APPEND flags --threads=0) # The architectures side by side.
 endif()
 if(FACET_WERROR)
   list(APPEND flags -Werror=all-warnings -Xcompiler=-Werror)

@@ -12,7 +12,14 @@ cpu_only() {
 # The compute capabilities of the cards that Facet supports, such as 80 and 120.
 cards="$({ nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null || true; } |
   awk '/^[0-9]+\.[0-9]$/ && $1 >= 8 { sub(/\./, ""); print }' | sort -nu)"
-[[ -n "$cards" ]] || cpu_only "No NVIDIA GPU of compute capability 8.0 or later here: building for the CPU only."
+if [[ -z "$cards" ]]; then
+  notes=("No NVIDIA GPU of compute capability 8.0 or later here: building for the CPU only.")
+  if command -v "${CUDACXX:-nvcc}" >/dev/null || command -v sbatch >/dev/null; then
+    notes+=("For the GPUs of other nodes, run scripts/build.sh -DFACET_CUDA=ON afterwards. It needs nvcc 12 or later:"
+      "load a CUDA module, or take scripts/setup.sh's with --cuda and remove ${FACET_BUILD_DIR:-build}/.")
+  fi
+  cpu_only "${notes[@]}"
+fi
 
 # In the order of cuda/toolkit.cmake.
 nvcc="$(PATH="${CUDA_HOME:+$CUDA_HOME/bin:}${CUDA_PATH:+$CUDA_PATH/bin:}$PATH:/usr/local/cuda/bin" command -v "${CUDACXX:-nvcc}")" ||

@@ -60,7 +60,7 @@ install_with_apt() {
 # Installs a package from PyPI, and puts the named programs of it, and no others, on the PATH.
 provide_from_pypi() {
   echo "Installing $1 from PyPI in .deps/tools" >&2
-  scripts/setup-venv.sh .deps/tools --only-binary :all: "$1"
+  scripts/setup-venv.sh .deps/tools --only-binary :all: "$1" || return
   mkdir -p .deps/bin
   for program in "${@:2}"; do ln -sf "../tools/bin/$program" .deps/bin; done
 }
@@ -68,21 +68,26 @@ provide_from_pypi() {
 provide_programs() {
   local needs=()
   at_least 3.24 cmake --version || provide_from_pypi 'cmake==3.31.*' cmake cpack ctest
-  has ninja || provide_from_pypi 'ninja==1.13.*' ninja
+  has ninja || provide_from_pypi 'ninja==1.13.*' ninja || has make
   if [[ -z "${CXX:-}" ]] && ! at_least 11 c++ -dumpversion; then needs+=(compiler); fi
   if $mpi && ! has mpirun; then needs+=(mpi); fi
   if $tests && ! has shellcheck; then needs+=(shellcheck); fi
   if $tests && ! at_least 3.11 python3 --version; then needs+=(python); fi
   if ((${#needs[@]} > 0)); then scripts/setup-conda.sh .deps/programs "${needs[@]}"; fi
-  if $cuda; then scripts/setup-conda.sh .deps/cuda cuda; fi
+  if $cuda; then
+    scripts/setup-conda.sh .deps/cuda compiler cuda
+    source scripts/environment.sh
+  fi
   if $clang && ! has clang++; then echo "error: no clang++; install Clang and its OpenMP, or load its module" >&2 && exit 1; fi
   hash -r
 }
 
 # Succeeds if the libraries that the build would find work together. Leaves lists of their names in $probe.
 probe_libraries() {
+  local generator=()
+  if has ninja; then generator=(-G Ninja); fi
   rm -rf "${probe:?}"/*
-  cmake -S cmake/probe -B "$probe" -G Ninja -DFACET_TESTS="$tests" &>"$probe/log" && [[ ! -s "$probe/missing" ]] &&
+  cmake -S cmake/probe -B "$probe" "${generator[@]}" -DFACET_TESTS="$tests" &>"$probe/log" && [[ ! -s "$probe/missing" ]] &&
     cmake --build "$probe" &>>"$probe/log" && "$probe/probe" &>>"$probe/log"
 }
 
@@ -111,7 +116,8 @@ install_test_tools() {
   cp tests/requirements.txt "$stamp"
 }
 
-probe="$(mktemp -d)"
+mkdir -p .deps
+probe="$(mktemp -d "$PWD/.deps/probe.XXXXXX")" # /tmp may forbid programs.
 trap 'rm -rf "$probe"' EXIT
 
 if $use_apt && has apt-get; then install_with_apt; fi

@@ -6,6 +6,14 @@
 
 #include <barrier>
 
+// A compiler with a system root of its own does not see the system's headers, though CMake does.
+#if !__has_include(<CLI/CLI.hpp>) || !__has_include(<nlohmann/json.hpp>) || !__has_include(<hwy/highway.h>)
+#error "a library's headers are out of the compiler's reach"
+#endif
+#if defined(FACET_TESTS) && !__has_include(<catch2/catch.hpp>) && !__has_include(<catch2/catch_session.hpp>)
+#error "Catch2's headers are out of the compiler's reach"
+#endif
+
 int main() {
   const sentencepiece::SentencePieceProcessor processor;
   // spdlog's library has this function only for the version of fmt that it was compiled with.

@@ -25,6 +25,7 @@ elseif(FACET_PARQUET AND EXISTS ${FACET_ARROW_ROOT}/lib/libparquet.so)
     target_link_libraries(facet_data PRIVATE
       $<BUILD_INTERFACE:${library}> $<INSTALL_INTERFACE:$<INSTALL_PREFIX>/lib/facet/${file}>)
     install(FILES ${library} DESTINATION lib/facet)
+    set(FACET_ARROW_FILE ${library} PARENT_SCOPE)
   endforeach()
   install(FILES ${FACET_ARROW_ROOT}/LICENSE.txt ${FACET_ARROW_ROOT}/NOTICE.txt DESTINATION share/doc/facet/arrow OPTIONAL)
   target_compile_definitions(facet_data PRIVATE FACET_WITH_ARROW)

@@ -29,7 +29,7 @@ def run(folder, *command, code=0, **variables):
         ("12.0 8.0", "12.4", "-DCMAKE_CUDA_ARCHITECTURES=80;90-virtual", "12.4, which is too old for this sm_120 card"),
         ("8.0", "11.5", "-DFACET_CUDA=OFF", "is CUDA 11.5, and Facet needs 12.0"),
         ("8.0", None, "-DFACET_CUDA=OFF", "a GPU but no nvcc"),
-        ("7.5", "12.4", "-DFACET_CUDA=OFF", "No NVIDIA GPU of compute capability 8.0"),
+        ("7.5", "12.4", "-DFACET_CUDA=OFF", "For the GPUs of other nodes, run scripts/build.sh -DFACET_CUDA=ON"),
     ],
 )
 def test_the_quickstart_fits_the_build_to_the_cards_and_nvcc(root, tmp_path, cards, release, option, advice):
@@ -41,6 +41,17 @@ def test_the_quickstart_fits_the_build_to_the_cards_and_nvcc(root, tmp_path, car
     assert result.stdout.splitlines()[-1] == option
     assert advice in result.stderr
     assert ("setup.sh --cuda" in result.stderr) == (bool(advice) and cards != "7.5")
+
+
+@pytest.mark.parametrize(("on_path", "fetched_wins"), [("12.4", True), ("13.0", False)])
+def test_the_fetched_toolkit_yields_to_a_newer_one(root, tmp_path, on_path, fetched_wins):
+    for folder in (".deps/cuda/bin", "scripts"):
+        (tmp_path / folder).mkdir(parents=True)
+    shutil.copy(root / "scripts/environment.sh", tmp_path / "scripts")
+    program(tmp_path, ".deps/cuda/bin/nvcc", "echo release 12.9,")
+    program(tmp_path, "nvcc", f"echo release {on_path},")
+    chosen = run(tmp_path, "bash", "-euo", "pipefail", "-c", "source scripts/environment.sh; echo $CUDACXX", CUDACXX="")
+    assert (".deps/cuda" in chosen.stdout) == fetched_wins
 
 
 def test_a_prefix_keeps_what_it_has_and_is_not_solved_twice(root, tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,10 @@ def run(*command, **options):
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False, **options)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
+
+
+def search_path(program):
+    return re.search(r"R(?:UN)?PATH.*\[(.*)\]", run("readelf", "--dynamic", program))[1].split(":")
 
 
 def install(folder):
@@ -46,6 +51,8 @@ def test_shipped_programs_run_the_quickstart_without_the_checkout(root, tmp_path
     prefix = ship(tmp_path)
     for program in ("trainer", "isoflop"):
         assert str(root) not in run("ldd", prefix / "bin" / program)
+        assert not any(folder.startswith(f"{root}/") for folder in search_path(prefix / "bin" / program))
+        assert "" not in search_path(BUILD / "bin" / program)  # It would mean the current folder.
     # A short run, which also shows that these are the configs in use.
     tiny = prefix / "share/facet/configs/tiny.json"
     tiny.write_text(tiny.read_text().replace('"steps": 600', '"steps": 2').replace("65536", "256"))
