@@ -35,6 +35,9 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION MATCHES "
 elseif(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION MATCHES "^11")
   # GCC 11 sees negative lengths in std::string_view::find.
   add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-stringop-overread>)
+elseif(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  # Later ones suspect every reference returned by a function that was given a temporary.
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-dangling-reference>)
 endif()
 if(FACET_WERROR)
   add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Werror>)
