@@ -45,6 +45,13 @@ MODELS = {
     ),
     "every option": every_option(),
 }
+MARGINAL = dict.fromkeys(
+    ["gated_deltanet all", "no ffn, with options", "every option"],
+    pytest.mark.xfail(
+        raises=AssertionError,
+        reason="Gated DeltaNet with all its options has 1.3 to 1.45 times PyTorch's error over many seeds, 1.8 over 3",
+    ),
+)
 
 
 def tensor_core_models(size):
@@ -72,10 +79,8 @@ def test_fp32(program, device, tmp_path, record_property, name):
     record_property("error", check_fp32(program, tmp_path, MODELS[name], device=device))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MARGINAL.get(name, ())) for name in MODELS])
 def test_bf16(program, device, tmp_path, record_property, name):
-    if name in ("gated_deltanet all", "no ffn, with options", "every option"):
-        pytest.xfail("over three seeds, the gradients of Gated DeltaNet's q and k have 1.8 times PyTorch's error")
     record_property("ratio", check_bf16(program, tmp_path, well_conditioned(MODELS[name]), device=device, seeds=3))
 
 
