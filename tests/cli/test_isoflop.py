@@ -9,6 +9,9 @@ PARAMETERS = {
     "kda_linsimp": 338_916_148,
     "attention_linsimp": 330_352_072,
     "attention_winsimp": 330_352_072,
+    "attention_modern": 330_357_760,
+    "gated_deltanet_hybrid": 330_741_208,
+    "kda_hybrid_nope": 329_478_508,
 }
 STEP = 524_288
 
@@ -77,7 +80,7 @@ def test_a_wider_window_never_costs_less(isoflop, convention):
 
 def test_matching_widths(isoflop):
     counted = arms(isoflop, PARAMETERS, "--match-parameters")
-    assert [arm["ffn_width"] for arm in counted] == [3456, 3328, 3392, 3392, 3520, 3520]
+    assert [arm["ffn_width"] for arm in counted] == [3456, 3328, 3392, 3392, 3520, 3520, 3456, 3264, 3328]
 
 
 def test_written_configs_hold_the_budget(isoflop, tmp_path):

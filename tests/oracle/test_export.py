@@ -1,60 +1,100 @@
 """`trainer export`, as transformers loads it."""
 
 import json
+import shutil
 
 import pytest
 import sentencepiece
 import torch
+import torch.nn.functional as F
 from safetensors.torch import save_file
 
-import oracle
-from agreement import FP32_TOLERANCE, model_with, random_tokens, relative_error, run_probe
+from agreement import (
+    DOCUMENT_TOKEN,
+    FP32_TOLERANCE,
+    documents_at,
+    every_option,
+    model_with,
+    random_inputs,
+    relative_error,
+    run_probe,
+)
 
 LAYOUTS = ["attention", "kda_hybrid", "kda_linsimp_web", "kda_linsimp", "attention_linsimp", "attention_winsimp"]
-OPTIONS = model_with(
-    tie_embeddings=False,
-    kda={"conv_size": 2},
-    linsimp={"gate": "channel", "window": "full", "orientations": 2},
-    winsimp={"gate": "channel", "key_window": "full", "anchor_window": "full"},
-)
+LAYOUTS += ["attention_modern", "gated_deltanet_hybrid", "kda_hybrid_nope"]
+VOCABULARY = {"vocab_size": 320}
+OPTIONS = {
+    "every option": every_option(),
+    "full windows, no ffn": model_with(winsimp={"key_window": "full", "anchor_window": "full"}, ffn_width=0),
+}
 
 
 @pytest.fixture(scope="module")
-def load(tmp_path_factory):
-    """transformers reads its environment on import, and copies a folder's code into its cache."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("HF_HUB_OFFLINE", "1")
-        patch.setenv("HF_HOME", str(tmp_path_factory.mktemp("cache")))
-        patch.setenv("HF_MODULES_CACHE", str(tmp_path_factory.mktemp("modules")))
-        import transformers
-
-        yield lambda kind, folder: getattr(transformers, kind).from_pretrained(folder, trust_remote_code=True)
+def load(transformers):
+    return lambda kind, folder: getattr(transformers, kind).from_pretrained(folder, trust_remote_code=True)
 
 
 def shipped_layout(root, name):
+    """Its layers and their options, at the small model's sizes."""
     lines = (root / "configs" / f"{name}.json").read_text().splitlines()
-    return json.loads("".join(line for line in lines if not line.startswith("//")))["model"]["layout"]
+    model = json.loads("".join(line for line in lines if not line.startswith("//")))["model"]
+    return model_with(**{key: value for key, value in model.items() if key != "ffn_width"})
 
 
-@pytest.mark.parametrize("name", [*LAYOUTS, "every option"])
-def test_logits_match_the_probe(trainer, root, little_run, load, tmp_path, record_property, name):
-    model = (model_with(shipped_layout(root, name)) if name in LAYOUTS else OPTIONS) | {"vocab_size": 320}
-    weights, tokens = oracle.random_weights(model, 0), random_tokens(model, 2, 45)
+@pytest.fixture
+def export(trainer, little_run, load, tmp_path):
+    """Exports a model with the given weights to tmp_path / "hf", and loads it."""
+
+    def exported(model, weights, *settings):
+        # A step at a rate of zero turns the weights into a checkpoint.
+        save_file(weights, tmp_path / "start")
+        data = little_run.parent / "data"
+        config = {"model": model, "data": {"train": f"{data}/train_*.bin", "tokenizer": f"{data}/tokenizer.model"}}
+        config |= {"train": {"context": 8, "batch_tokens": 8, "steps": 1, "init_from": "start", "device": "cpu"}}
+        (tmp_path / "run.json").write_text(json.dumps(config))
+        trainer("--config=run.json", "--set=optimizer.lr=0", *settings, "--out=run", cwd=tmp_path)
+        trainer("export", "--checkpoint=run", "--out=hf", cwd=tmp_path)
+        return load("AutoModelForCausalLM", tmp_path / "hf").requires_grad_(False)
+
+    return exported
+
+
+@pytest.mark.parametrize("name", [*LAYOUTS, *OPTIONS])
+def test_logits_match_the_probe(trainer, root, export, tmp_path, record_property, name):
+    model = (shipped_layout(root, name) if name in LAYOUTS else OPTIONS[name]) | VOCABULARY
+    # The shipped window is 512.
+    weights, tokens = random_inputs(model, 2, 600 if name == "attention_modern" else 45)
     expected = run_probe(trainer, tmp_path, model, weights, tokens, device="cpu", precision="fp32")["logits"]
+    error = relative_error(export(model, weights)(tokens[:, :-1].long()).logits, expected)
+    assert error <= FP32_TOLERANCE
+    record_property("error", error)
 
-    # A step at a rate of zero turns the weights into a checkpoint.
-    save_file(weights, tmp_path / "start")
-    data = little_run.parent / "data"
-    config = {"model": model, "data": {"train": f"{data}/train_*.bin", "tokenizer": f"{data}/tokenizer.model"}}
-    config |= {"train": {"context": 8, "batch_tokens": 8, "steps": 1, "init_from": "start", "device": "cpu"}}
-    (tmp_path / "run.json").write_text(json.dumps(config))
-    trainer("--config=run.json", "--set=optimizer.lr=0", "--out=run", cwd=tmp_path)
-    trainer("export", "--checkpoint=run", "--out=hf", cwd=tmp_path)
 
-    with torch.no_grad():
-        logits = load("AutoModelForCausalLM", tmp_path / "hf")(tokens[:, :-1].long()).logits
+@pytest.mark.parametrize("setting", ["auto", DOCUMENT_TOKEN])
+def test_a_masked_run_stays_masked(trainer, export, load, tmp_path, setting):
+    model = every_option() | VOCABULARY
+    weights, tokens = random_inputs(model, 2, 45, edit=documents_at([[0, 1, 16, 44], [30]]))
+    exported = export(model, weights, "--set=train.mask_documents=true", f"--set=data.document_token={setting}")
+    token = exported.config.bos_token_id if setting == "auto" else setting
+    tokens[tokens == DOCUMENT_TOKEN] = token
+    expected = run_probe(trainer, tmp_path, model, weights, tokens, token, device="cpu", precision="fp32")["logits"]
+
+    ids = tokens[:, :-1].long()
+    logits = exported(ids).logits
     assert relative_error(logits, expected) <= FP32_TOLERANCE
-    record_property("error", relative_error(logits, expected))
+    assert torch.equal(exported(inputs_embeds=exported.get_input_embeddings()(ids)).logits, logits)
+    padded = exported(F.pad(ids, (3, 0), value=token), attention_mask=F.pad(torch.ones_like(ids), (3, 0))).logits
+    assert relative_error(padded[:, 3:], expected) <= FP32_TOLERANCE
+    exported.save_pretrained(tmp_path / "saved")
+    assert torch.equal(load("AutoModelForCausalLM", tmp_path / "saved")(ids).logits, logits)
+
+
+def test_it_runs_in_bf16(export):
+    model = every_option() | VOCABULARY
+    weights, tokens = random_inputs(model, 2, 45)
+    exported = export(model, weights)
+    expected = exported(tokens.long()).logits
+    assert relative_error(exported.to(torch.bfloat16)(tokens.long()).logits, expected) < 0.1
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +133,25 @@ def test_embeddings_go_in_and_hidden_states_come_out(load, exported):
     assert torch.equal(out.logits, model(ids).logits)
     assert len(out.hidden_states) == 5
     assert torch.equal(out.hidden_states[0], embeddings)
+
+
+def test_packed_samples_are_kept_apart(load, exported):
+    model, ids = load("AutoModelForCausalLM", exported), torch.tensor([[1, 70, 80, 1, 90]])
+    packed = model(ids, position_ids=torch.tensor([[0, 1, 2, 0, 1]])).logits[:, 3:]
+    alone = model(ids[:, 3:]).logits
+    assert relative_error(packed, alone) <= FP32_TOLERANCE < relative_error(model(ids).logits[:, 3:], alone)
+
+
+def test_an_export_of_version_1_loads_and_can_be_replaced(trainer, root, load, tmp_path):
+    """The sample holds a checkpoint, `run`, and the export that was made of it, `hf`."""
+    shutil.unpack_archive(root / "tests/formats/export_v1.tar.gz", tmp_path, filter="data")
+    ids = load("AutoTokenizer", tmp_path / "hf")("The quick brown fox", return_tensors="pt").input_ids
+    old = load("AutoModelForCausalLM", tmp_path / "hf")
+    expected = old(ids).logits.clone()
+    trainer("export", "--checkpoint=run", "--out=hf", "--overwrite", cwd=tmp_path)
+    new = load("AutoModelForCausalLM", tmp_path / "hf")
+    assert (old.config.facet_export_version, new.config.facet_export_version) == (1, 2)
+    assert relative_error(new(ids).logits, expected) <= FP32_TOLERANCE
 
 
 def test_nothing_is_overwritten_by_accident(trainer, little_run, exported):
