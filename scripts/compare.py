@@ -1,7 +1,7 @@
 """Reruns every speed comparison on this machine's CPU, and prints the tables of docs/speed.md.
 
 Each program runs alone, on all cores, so leave the machine idle. On two cores the whole takes over an hour.
-The comparisons of `eval` and `prepare` need data, and run only when it is given.
+The comparisons of `eval` and `prepare` need data, and run only when it is given. That with another build needs one.
 """
 
 import argparse
@@ -20,6 +20,7 @@ BUILD = Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build"))
 TRAINER = BUILD / "bin" / "trainer"
 PEER = ROOT / "tests" / "reference" / "peer.py"
 PAPER_WIDTH = ROOT / "tests" / "reference" / "paper_width.json"
+GATED_HYBRID = ROOT / "tests" / "reference" / "gated_hybrid.json"
 
 WORKLOADS = {
     "step": "Whole step, with AdamW",
@@ -27,8 +28,9 @@ WORKLOADS = {
     "winsimp": "WinSimp layer",
     "kda": "KDA layer",
     "attention": "Attention layer",
+    "gated_deltanet": "Gated DeltaNet layer",
 }
-PARTS = [*WORKLOADS, "rate", "long", "decode", "eval", "prepare"]
+PARTS = [*WORKLOADS, "rate", "long", "masking", "window", "build", "decode", "eval", "prepare"]
 REPEATS = 3
 # A mode of the baseline whose first timing is within this factor of the fastest may be the best one.
 CLOSE = 1.3
@@ -38,6 +40,9 @@ MODES = {
     "compiled bf16": ["--compile"],
     "eager bf16": [],
 }
+# The chunk sizes at which transformers' Gated DeltaNet tries each mode. Its default is 64.
+CHUNKS = [32, 64, 128]
+IN_CHUNKS = ", chunks of "
 # Facet's switch, then those of PyTorch's two matrix libraries.
 AVX2 = {"FACET_CPU_ISA": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
 
@@ -73,9 +78,16 @@ def measure(label: str, command: list[object], avx2: bool = False) -> Measuremen
     return result
 
 
+def bench_command(config: object, *flags: object, trainer: Path = TRAINER) -> list[object]:
+    return [trainer, "bench", "--config", config, "--set=train.device=cpu", "--json", *flags]
+
+
 def bench(label: str, config: object, *flags: object, avx2: bool = False) -> Measurement:
-    command = [TRAINER, "bench", "--config", config, "--set=train.device=cpu", "--json", *flags]
-    return measure(f"{label}, Facet", command, avx2)
+    return measure(f"{label}, Facet", bench_command(config, *flags), avx2)
+
+
+def config_of(workload: str) -> Path:
+    return GATED_HYBRID if workload == "gated_deltanet" else PAPER_WIDTH
 
 
 def shape(workload: str, repeats: int = REPEATS) -> list[str]:
@@ -83,7 +95,9 @@ def shape(workload: str, repeats: int = REPEATS) -> list[str]:
 
 
 def pytorch(workload: str, mode: str, repeats: int) -> Measurement:
-    command: list[object] = [sys.executable, PEER, PAPER_WIDTH, *shape(workload, repeats), *MODES[mode]]
+    name, _, chunk = mode.partition(IN_CHUNKS)
+    flags = MODES[name] + [f"--chunk={chunk}"] * bool(chunk)
+    command: list[object] = [sys.executable, PEER, config_of(workload), *shape(workload, repeats), *flags]
     return measure(f"{workload}, PyTorch {mode}", command)
 
 
@@ -115,7 +129,7 @@ def race(workload: str, modes: list[str], rounds: int) -> list[str]:
     for turn in range(rounds):
         for side in reversed(runs) if turn % 2 else runs:
             runs[side].append(
-                bench(workload, PAPER_WIDTH, *shape(workload, repeats))
+                bench(workload, config_of(workload), *shape(workload, repeats))
                 if side == "Facet"
                 else pytorch(workload, side, repeats)
             )
@@ -148,14 +162,14 @@ def against_pytorch(workloads: list[str], modes: list[str], rounds: int) -> None
 def against_gemm(auto: dict[str, Any]) -> None:
     """A shared machine's speed drifts, so each workload is held to the mean of the rates just before and after it."""
     columns = {"This CPU's best instructions": False} | ({"Forced to AVX2": True} if "avx512" in auto["device"] else {})
-    runs: dict[str, list[object]] = {label: [PAPER_WIDTH, *shape(name)] for name, label in WORKLOADS.items()}
+    runs: dict[str, list[object]] = {label: [config_of(name), *shape(name)] for name, label in WORKLOADS.items()}
     runs["Step of `kda_linsimp`, 24 layers"] = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1"]
     rows = {label: [label] for label in runs}
     for avx2 in columns.values():
         precision = "fp32" if avx2 else auto["precision"]
         before = gemm_gflops(precision, avx2)
         for label, arguments in runs.items():
-            if avx2 and arguments[0] != PAPER_WIDTH:
+            if avx2 and label not in WORKLOADS.values():
                 rows[label].append("")
                 continue
             gflops = bench(label, *arguments, avx2=avx2).gflops
@@ -186,6 +200,47 @@ def long_context(precision: str) -> None:
     )
 
 
+def cost_ratio(label: str, before: list[object], after: list[object], rounds: int) -> list[str]:
+    """The time for each token of two commands that take turns, and the second's against the first's."""
+    micros: list[list[float]] = [[], []]
+    for turn in range(rounds):
+        for side in (1, 0) if turn % 2 else (0, 1):
+            run = measure(f"{label}, {('first', 'second')[side]}", (before, after)[side])
+            micros[side].append(1e6 / run.report["tokens_per_second"])
+    ratios = [second / first for first, second in zip(*micros, strict=True)]
+    times = [f"{median(side):.0f} µs" for side in micros]
+    return [label, *times, f"{median(ratios):.3f} ({min(ratios):.3f} to {max(ratios):.3f})"]
+
+
+def timed_shape(workload: str) -> list[str]:
+    return shape(workload, 1 if workload == "step" else REPEATS)
+
+
+def masking(workloads: list[str], rounds: int) -> None:
+    rows = []
+    for workload in workloads:
+        plain = bench_command(config_of(workload), *timed_shape(workload))
+        masked = [*plain, "--set=train.mask_documents=true", "--document-length=500"]
+        rows.append(cost_ratio(WORKLOADS[workload], plain, masked, rounds))
+    print_table(["Time for each token", "Unmasked", "Documents of 500 tokens", "Ratio"], rows)
+
+
+def window(rounds: int) -> None:
+    layer = bench_command(PAPER_WIDTH, "--layer=attention", "--set=model.attention.window=512")
+    short, long = [*layer, "--context=2048", "--repeats=8"], [*layer, "--context=16384", "--repeats=1"]
+    row = cost_ratio("Attention layer, window 512", short, long, rounds)
+    print_table(["Time for each token", "At 2,048", "At 16,384", "Ratio"], [row])
+
+
+def against_build(other: Path, workloads: list[str], rounds: int) -> None:
+    rows = []
+    for workload in workloads:
+        flags = [config_of(workload), *timed_shape(workload)]
+        theirs = bench_command(*flags, trainer=other / "bin" / "trainer")
+        rows.append(cost_ratio(WORKLOADS[workload], theirs, bench_command(*flags), rounds))
+    print_table(["Time for each token", "The other build", "This one", "Ratio"], rows)
+
+
 def relay(*command: object) -> None:
     """Runs a comparison that prints its own table."""
     print(flush=True)
@@ -198,13 +253,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, action="append", help="run this part; may be repeated")
     parser.add_argument("--mode", choices=list(MODES), action="append", help="try only these modes of the baseline")
+    parser.add_argument("--chunk", type=int, action="append", help="try transformers' layer only in these chunks")
+    parser.add_argument(
+        "--workload", choices=list(WORKLOADS), action="append", help="time only these in the parts masking and build"
+    )
+    parser.add_argument("--build", type=Path, metavar="DIR", help="another build of Facet, to time this one against")
     parser.add_argument("--rounds", type=int, default=5, help="the turns that Facet and the baseline each take")
     parser.add_argument("--eval", nargs=2, metavar=("CHECKPOINT", "DIR"), help="a model, and the tasks to score it on")
     parser.add_argument("--prepare", nargs=2, metavar=("INPUT", "TOKENIZER"), help="documents, and a tokenizer")
     args = parser.parse_args()
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
-    for part in {"eval", "prepare"}.intersection(args.only or []):
+    for part in {"build", "eval", "prepare"}.intersection(args.only or []):
         if not getattr(args, part):
             parser.error(f"--only {part} needs --{part}")
     if not TRAINER.exists():
@@ -215,12 +275,23 @@ def main() -> None:
     libraries = subprocess.run(["ldd", TRAINER], capture_output=True, text=True, check=True).stdout.split()
     onednn = next((Path(word).resolve().name for word in libraries if "/libdnnl" in word), "oneDNN")
     print(f"{auto['device']}; {program} in {auto['precision']}, with {onednn}; PyTorch {version('torch')}.", flush=True)
-    if workloads := [workload for workload in WORKLOADS if workload in parts]:
-        against_pytorch(workloads, args.mode or list(MODES), args.rounds)
+    modes = args.mode or list(MODES)
+    paper_workloads = [workload for workload in WORKLOADS if config_of(workload) == PAPER_WIDTH]
+    if workloads := [workload for workload in paper_workloads if workload in parts]:
+        against_pytorch(workloads, modes, args.rounds)
+    if "gated_deltanet" in parts:
+        chunked = [f"{mode}{IN_CHUNKS}{chunk}" for mode in modes for chunk in args.chunk or CHUNKS]
+        against_pytorch(["gated_deltanet"], chunked, args.rounds)
     if "rate" in parts:
         against_gemm(auto)
     if "long" in parts:
         long_context(auto["precision"])
+    if "masking" in parts:
+        masking(args.workload or list(WORKLOADS), args.rounds)
+    if "window" in parts:
+        window(args.rounds)
+    if "build" in parts and args.build:
+        against_build(args.build, args.workload or paper_workloads, args.rounds)
     if "decode" in parts:
         for config in (PAPER_WIDTH, "kda_linsimp.json"):
             relay(BUILD / "tests" / "bench_decode", config)
