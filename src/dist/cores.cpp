@@ -1,6 +1,7 @@
 #include "dist/cores.h"
 
 #include <omp.h>
+#include <strings.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -16,6 +17,11 @@ namespace facet {
 namespace {
 
 bool has_variable(const char* name) { return std::getenv(name) != nullptr; }
+
+// Open MPI 5 takes leave to oversubscribe as a mapping policy, though it chooses no cores.
+bool chooses_cores(const char* variable) {
+  return has_variable(variable) && strcasecmp(std::getenv(variable), ":oversubscribe") != 0;
+}
 
 std::vector<std::string> parents_command() {
   std::ifstream file("/proc/" + std::to_string(getppid()) + "/cmdline");
@@ -35,7 +41,7 @@ bool bound_by_default() {
                                 "PRTE_MCA_hwloc_default_binding_policy",
                                 "PRTE_MCA_hwloc_default_cpu_list",
                                 "PRTE_MCA_rmaps_default_mapping_policy"};
-  if (!has_variable("OMPI_COMM_WORLD_SIZE") || std::ranges::any_of(kChoices, has_variable)) return false;
+  if (!has_variable("OMPI_COMM_WORLD_SIZE") || std::ranges::any_of(kChoices, chooses_cores)) return false;
   // Version 4 passes its options on as those variables. Version 5 passes on nothing.
   return !has_variable("PRTE_LAUNCHED") || leaves_binding_to_default(parents_command());
 }
