@@ -11,10 +11,10 @@ namespace flash {
 namespace {
 
 // O = softmax(scale Q K^T) V for 64 queries.
-template <int D>
+template <int D, bool Plain>
 __global__ void __launch_bounds__(kThreads, 3) attention_forward_kernel(const __grid_constant__ Args args) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kQueries, args.group);
+  const Block<D, Plain> block(args, memory, Owner::kQueries, args.group);
   Softmax softmax;
   Sums<D> out{};
   attend(block, 0, block.read(args.q), softmax, out);
@@ -22,11 +22,11 @@ __global__ void __launch_bounds__(kThreads, 3) attention_forward_kernel(const __
 }
 
 // dQ = scale dS K for 64 queries.
-template <int D>
+template <int D, bool Plain>
 __global__ void __launch_bounds__(kThreads, 2)
     attention_queries_kernel(const __grid_constant__ Args args, View<bf16> dq) {
   __shared__ Memory<D> memory;
-  const Block<D> block(args, memory, Owner::kQueries, args.group);
+  const Block<D, Plain> block(args, memory, Owner::kQueries, args.group);
   const RowPair<D> outputs = block.read(args.d_o, args.o);
   const QueryStatistics statistics = publish_statistics(block, outputs);
   Sums<D> sums{};
@@ -37,11 +37,11 @@ __global__ void __launch_bounds__(kThreads, 2)
 }
 
 // dK = scale dS^T Q and dV = P^T dO for 64 keys.
-template <int D>
+template <int D, bool Plain>
 __global__ void __launch_bounds__(kThreads, 2)
     attention_keys_kernel(const __grid_constant__ Args args, View<bf16> dk, View<bf16> dv) {
   __shared__ Memory<D> memory;
-  Block<D> block(args, memory, Owner::kKeys, args.group);
+  Block<D, Plain> block(args, memory, Owner::kKeys, args.group);
   key_gradients(block, 1, dk, dv, [&](Stage<D>& stage, int query, int) {
     block.load_step(stage.x, block.of(args.q), query);
     block.load_step(stage.y, block.of(args.d_o), query);
@@ -58,12 +58,28 @@ SoftmaxProblem problem_of(const ops::AttentionForward& op) {
           .saved = op.saved};
 }
 
+struct Kernels {
+  void (*forward)(Args);
+  void (*queries)(Args, View<bf16>);
+  void (*keys)(Args, View<bf16>, View<bf16>);
+};
+
+template <int D, bool Plain>
+Kernels kernels_at() {
+  return {attention_forward_kernel<D, Plain>, attention_queries_kernel<D, Plain>, attention_keys_kernel<D, Plain>};
+}
+
+Kernels kernels_for(const ops::AttentionForward& op) {
+  const bool plain = ops::needs_of(op) == ops::Needs::kNothing;
+  if (op.shape.head_dim == 64) return plain ? kernels_at<64, true>() : kernels_at<64, false>();
+  return plain ? kernels_at<128, true>() : kernels_at<128, false>();
+}
+
 void run_attention_forward(const ops::AttentionForward& op, cudaStream_t stream) {
   const SoftmaxProblem problem = problem_of(op);
   if (!fits_tensor_cores(problem)) return softmax_general_forward(problem, stream);
   const Args args(problem);
-  launch(op.shape.head_dim == 64 ? attention_forward_kernel<64> : attention_forward_kernel<128>, args.grid(), stream,
-         args);
+  launch(kernels_for(op).forward, args.grid(), stream, args);
 }
 
 void run_attention_backward(const ops::AttentionBackward& op, Arena& scratch, cudaStream_t stream) {
@@ -74,9 +90,9 @@ void run_attention_backward(const ops::AttentionBackward& op, Arena& scratch, cu
   Args args(problem);
   args.take_statistics(scratch);
   if (scratch.planning()) return;
-  const bool narrow = problem.shape.head_dim == 64;
-  launch(narrow ? attention_queries_kernel<64> : attention_queries_kernel<128>, args.grid(), stream, args, op.dq);
-  launch(narrow ? attention_keys_kernel<64> : attention_keys_kernel<128>, args.key_grid(), stream, args, op.dk, op.dv);
+  const Kernels kernels = kernels_for(op.forward);
+  launch(kernels.queries, args.grid(), stream, args, op.dq);
+  launch(kernels.keys, args.key_grid(), stream, args, op.dk, op.dv);
 }
 
 }  // namespace

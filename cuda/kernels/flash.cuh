@@ -6,6 +6,8 @@
 // side streams through two stages of shared memory, which at under 40 KB leaves room for two blocks on any card.
 // Tiles keep their places whatever the documents are. One that holds no pair is skipped, and one at an edge is masked.
 
+#include <type_traits>
+
 #include "kernels/documents.cuh"
 #include "kernels/softmax.h"
 #include "kernels/tile.cuh"
@@ -101,6 +103,26 @@ struct Band {
   }
 };
 
+// The same where every query sees its whole prefix, for which the warp's first row says all. Queries past the
+// sequence's end need no mask: they are never written, and their statistics give P = 0.
+template <bool OwnsKeys>
+struct CausalBand {
+  int row;
+
+  __device__ bool touches(int first, int count) const {
+    return OwnsKeys ? first + count > row : first < row + kWarpRows;
+  }
+
+  template <int Cols>
+  __device__ __forceinline__ void mask(Acc<kWarpRows, Cols>& x, int first, float value) const {
+    if (OwnsKeys ? first >= row + kWarpRows - 1 : first + Cols <= row + 1) return;
+    for_each(x, [&](float& s, int i, int j) {
+      const int ahead = first - row + col_of(j) - row_of(i);
+      s = (OwnsKeys ? ahead >= 0 : ahead <= 0) ? s : value;
+    });
+  }
+};
+
 // Calls visit(row, col) for this thread's 16-byte pieces of a stage. It reads the thread's index anew each time, or the
 // compiler would keep every piece's address through a sweep, and spill.
 template <int D, class Visit>
@@ -121,13 +143,14 @@ struct RowPair {
   Rows<D> x, y;
 };
 
-template <int D>
+// A `Plain` block has no documents, window, anchors or shared keys, and spends no instruction on them.
+template <int D, bool Plain = false>
 class Block {
  public:
   // The blocks with the most work start first: late queries, or early keys. `group` heads share their keys.
   __device__ Block(const Args& args, Memory<D>& memory, Owner owner, int group = 1)
-      : args(args), group(group), owner_(owner), memory_(memory) {
-    const int taken = owner == Owner::kKeys ? group : 1;
+      : args(args), group(Plain ? 1 : group), owner_(owner), memory_(memory) {
+    const int taken = owner == Owner::kKeys ? this->group : 1;
     head = blockIdx.x * taken % args.all_heads;
     const int rank = blockIdx.x * taken / args.all_heads;
     first = (owner == Owner::kQueries ? args.tiles - 1 - rank : rank) * kBlockRows;
@@ -148,6 +171,7 @@ class Block {
 
   // A position past the sequence's end counts as in its last document.
   __device__ DocumentSpan document(int position) const {
+    if (Plain) return {0, args.length};
     return document_of(args.sequences, first_row() + min(position, args.length - 1));
   }
 
@@ -158,12 +182,16 @@ class Block {
     return {idle ? INT32_MAX : max(i - args.key_window + 1, begin), i + 1};
   }
 
-  __device__ Band key_band(int c) const {
-    return {{keys_of(warp_first() + row_of(0), c), keys_of(warp_first() + row_of(1), c)}};
+  __device__ auto key_band(int c) const {
+    if constexpr (Plain) {
+      return CausalBand<false>{warp_first()};
+    } else {
+      return Band{{keys_of(warp_first() + row_of(0), c), keys_of(warp_first() + row_of(1), c)}};
+    }
   }
 
   // Where the queries of key j end.
-  __device__ int queries_end(int j) const { return min(j + args.key_window, document(j).end); }
+  __device__ int queries_end(int j) const { return Plain ? args.length : min(j + args.key_window, document(j).end); }
 
   // Moves on to the next head that shares these keys, if there is one.
   __device__ bool next_head() {
@@ -216,10 +244,10 @@ class Block {
   }
 
   // Calls use(stage, first key) for the keys and values that the warp's queries see.
-  template <class Use>
-  __device__ __forceinline__ void sweep_keys(Band band, Use use) const {
+  template <class AnyBand, class Use>
+  __device__ __forceinline__ void sweep_keys(AnyBand band, Use use) const {
     pipeline(
-        keys_of(first, 0).begin / kStep<D>, steps_to(first + kBlockRows),
+        Plain ? 0 : keys_of(first, 0).begin / kStep<D>, steps_to(first + kBlockRows),
         [&](Stage<D>& stage, int n) {
           load_step(stage.x, of_shared(args.k), n * kStep<D>);
           load_step(stage.y, of_shared(args.v), n * kStep<D>);
@@ -272,9 +300,10 @@ struct Softmax {
 };
 
 // out += exp(z K^T - peak) V over the keys at anchor offset c, keeping `out` in step with the peak.
-template <int D>
-__device__ __forceinline__ void attend(const Block<D>& block, int c, const Rows<D>& z, Softmax& softmax, Sums<D>& out) {
-  const Band band = block.key_band(c);
+template <int D, bool Plain>
+__device__ __forceinline__ void attend(const Block<D, Plain>& block, int c, const Rows<D>& z, Softmax& softmax,
+                                       Sums<D>& out) {
+  const auto band = block.key_band(c);
   block.sweep_keys(band, [&](Stage<D>& stage, int key) {
     Acc<kWarpRows, kStep<D>> scores{};
     mma_nt(scores, z, stage.x.from());
@@ -297,8 +326,8 @@ __device__ __forceinline__ void attend(const Block<D>& block, int c, const Rows<
 }
 
 // Normalises and writes the output, and saves the normalisers.
-template <int D>
-__device__ __forceinline__ void finish_forward(const Block<D>& block, const Softmax& softmax, Sums<D>& out) {
+template <int D, bool Plain>
+__device__ __forceinline__ void finish_forward(const Block<D, Plain>& block, const Softmax& softmax, Sums<D>& out) {
   float inverse[2];
   unrolled<2>([&](int i) {
     const float sum = across_row(softmax.sum[i]);
@@ -315,8 +344,9 @@ struct QueryStatistics {
 };
 
 // The statistics of this lane's two queries, which it also writes for the kernel that owns keys.
-template <int D>
-__device__ __forceinline__ QueryStatistics publish_statistics(const Block<D>& block, const RowPair<D>& d_o_and_o) {
+template <int D, bool Plain>
+__device__ __forceinline__ QueryStatistics publish_statistics(const Block<D, Plain>& block,
+                                                              const RowPair<D>& d_o_and_o) {
   QueryStatistics statistics;
   unrolled<2>([&](int i) {
     float delta = 0;
@@ -335,9 +365,9 @@ struct Weights {
 
 // P = exp(own.x X^T - log_sum) and dS = P (own.y Y^T - delta), against rows [row, row + Cols) of a stage.
 // The first of those is position `first`. statistics(i, j) takes an element's indices in its tile.
-template <int Cols, int D, class Statistics>
+template <int Cols, int D, class AnyBand, class Statistics>
 __device__ __forceinline__ Weights<Cols> recompute(const RowPair<D>& own, Stage<D>& stage, int row, int first,
-                                                   const Band& band, float bits_scale, Statistics statistics) {
+                                                   const AnyBand& band, float bits_scale, Statistics statistics) {
   Acc<kWarpRows, Cols> p{}, ds{};
   mma_nt(p, own.x, stage.x.from(row));
   mma_nt(ds, own.y, stage.y.from(row));
@@ -352,10 +382,10 @@ template <int D>
 inline constexpr int kSlice = kStep<D> / 2;
 
 // Calls use(weights, keys, values) for each slice of keys at anchor offset c, where the warp holds z and d_o * u.
-template <int D, class Use>
-__device__ __forceinline__ void sweep_weights(const Block<D>& block, int c, const RowPair<D>& own,
+template <int D, bool Plain, class Use>
+__device__ __forceinline__ void sweep_weights(const Block<D, Plain>& block, int c, const RowPair<D>& own,
                                               const QueryStatistics& statistics, Use use) {
-  const Band band = block.key_band(c);
+  const auto band = block.key_band(c);
   block.sweep_keys(band, [&](Stage<D>& stage, int first_key) {
 #pragma unroll 1
     for (int row = 0; row < kStep<D>; row += kSlice<D>) {
@@ -370,8 +400,9 @@ __device__ __forceinline__ void sweep_weights(const Block<D>& block, int c, cons
 
 // dk = scale sum_c dS_c^T Z_c and dv = sum_c P_c^T G_c, summed over the heads that share the keys as well.
 // fill(stage, query, c) stages Z_c = q * r and G_c = d_o * u of the block's current head.
-template <int D, class Fill>
-__device__ __forceinline__ void key_gradients(Block<D>& block, int offsets, View<bf16> dk, View<bf16> dv, Fill fill) {
+template <int D, bool Plain, class Fill>
+__device__ __forceinline__ void key_gradients(Block<D, Plain>& block, int offsets, View<bf16> dk, View<bf16> dv,
+                                              Fill fill) {
   const Args& args = block.args;
   const RowPair<D> own = block.read(args.k, args.v);
   const int keys[2] = {block.warp_first() + row_of(0), block.warp_first() + row_of(1)};
@@ -390,9 +421,13 @@ __device__ __forceinline__ void key_gradients(Block<D>& block, int offsets, View
           fill(stage, query, n % offsets);
         },
         [&](Stage<D>& stage, int n) {
-          const int c = n % offsets;
-          Band band;
-          unrolled<2>([&](int i) { band.of_row[i] = {c > 0 ? max(keys[i], starts[i] + c) : keys[i], ends[i]}; });
+          std::conditional_t<Plain, CausalBand<true>, Band> band;
+          if constexpr (Plain) {
+            band.row = block.warp_first();
+          } else {
+            const int c = n % offsets;
+            unrolled<2>([&](int i) { band.of_row[i] = {c > 0 ? max(keys[i], starts[i] + c) : keys[i], ends[i]}; });
+          }
 #pragma unroll 1
           for (int row = 0; row < kStep<D>; row += kSlice<D>) {
             const int query = (begin + n / offsets) * kStep<D> + row;
