@@ -102,13 +102,20 @@ def check_fp32(trainer, folder, model, *, batch=2, context=37, device="cpu", edi
     return assert_agree(got, oracle.probe(tokens, weights, model, document_token))
 
 
+def zero_bound(name, expected):
+    """A mixer's gradient that is zero by cancellation keeps the rounding of its terms: some ulps of its others."""
+    layer, mixer, _ = name.partition(".mixer.")
+    sizes = [t.square().mean().sqrt().item() for n, t in expected.items() if mixer and n.startswith(layer + mixer)]
+    return max(ZERO_FLOOR, 8 * torch.finfo(torch.float32).eps * max(sizes, default=0))
+
+
 def assert_agree(got, expected):
     """Holds every tensor of an fp32 probe to the tolerance. Returns the largest relative error."""
     assert {name: t.shape for name, t in got.items()} == {name: t.shape for name, t in expected.items()}
     errors = {}
     for name, right in expected.items():
         if right.square().mean().sqrt() < ZERO_FLOOR:
-            assert (got[name] - right).square().mean().sqrt() <= ZERO_FLOOR, name
+            assert (got[name] - right).square().mean().sqrt() <= zero_bound(name, expected), name
         else:
             errors[name] = relative_error(got[name], right)
     assert all(error <= FP32_TOLERANCE for error in errors.values()), errors
