@@ -66,19 +66,26 @@ bool open_globally(const std::filesystem::path& library) {
   return dlopen(library.c_str(), RTLD_LAZY | RTLD_GLOBAL) != nullptr;
 }
 
-void open_mpi_library() {
-  if (dlsym(RTLD_DEFAULT, "PMPI_Init_thread") != nullptr) return;  // The program that uses Facet links one itself.
-  if (const char* named = std::getenv("FACET_MPI_LIBRARY"); named != nullptr && *named != '\0') {
-    if (open_globally(named)) return;
-    throw InputError("cannot load FACET_MPI_LIBRARY ({}); name the libmpi.so of your launcher's MPI", dlerror());
-  }
-  // Open MPI's and then the MPICH family's, unless the launcher speaks only MPICH's protocol.
-  std::array names = {"libmpi.so.40", "libmpi.so.12", "libmpich.so.12", "libmpi_cray.so.12"};
+// Open MPI's and then the MPICH family's, unless the launcher speaks only MPICH's protocol.
+std::vector<std::string> usual_mpi_names() {
+  std::vector<std::string> names = {"libmpi.so.40", "libmpi.so.12", "libmpich.so.12", "libmpi_cray.so.12"};
   if (std::getenv("OMPI_COMM_WORLD_SIZE") == nullptr && std::getenv("PMIX_RANK") == nullptr) {
     std::ranges::rotate(names, names.begin() + 1);
   }
+  return names;
+}
+
+void open_mpi_library() {
+  if (dlsym(RTLD_DEFAULT, "PMPI_Init_thread") != nullptr) return;  // The program that uses Facet links one itself.
+  const char* variable = std::getenv("FACET_MPI_LIBRARY");
+  const std::string named = variable != nullptr ? variable : "";
+  if (named.find('/') != std::string::npos) {
+    if (open_globally(named)) return;
+    throw InputError("cannot load FACET_MPI_LIBRARY ({}); name the libmpi.so of your launcher's MPI", dlerror());
+  }
+  const std::vector<std::string> names = named.empty() ? usual_mpi_names() : std::vector{named};
   const std::vector<std::filesystem::path> folders = mpi_folders();
-  for (const char* name : names) {
+  for (const std::string& name : names) {
     for (const std::filesystem::path& folder : folders) {
       if (open_globally(folder / name)) return;
       std::error_code ignored;
