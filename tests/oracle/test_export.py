@@ -1,7 +1,7 @@
 """`trainer export`, as transformers loads it."""
 
 import json
-import shutil
+import subprocess
 
 import pytest
 import sentencepiece
@@ -144,7 +144,7 @@ def test_packed_samples_are_kept_apart(load, exported):
 
 def test_an_export_of_version_1_loads_and_can_be_replaced(trainer, root, load, tmp_path):
     """The sample holds a checkpoint, `run`, and the export that was made of it, `hf`."""
-    shutil.unpack_archive(root / "tests/formats/export_v1.tar.gz", tmp_path, filter="data")
+    subprocess.run(["tar", "--no-same-owner", "-xf", root / "tests/formats/export_v1.tar.gz"], cwd=tmp_path, check=True)
     ids = load("AutoTokenizer", tmp_path / "hf")("The quick brown fox", return_tensors="pt").input_ids
     old = load("AutoModelForCausalLM", tmp_path / "hf")
     expected = old(ids).logits.clone()
