@@ -116,6 +116,8 @@ struct TrainConfig {
   int64_t checkpoint_every = 0;
   int64_t keep_checkpoints = 0;
   std::string val_split = "all";  // all, or one of the two halves of the validation data: report or tune
+  // Globs of the tensors that start afresh, whatever init_from holds or lacks.
+  std::vector<std::string> init_fresh = {};
 };
 
 struct OptimizerConfig {
