@@ -39,6 +39,7 @@ TrainConfig read_train(const Section::State& state, Section& section) {
   train.precision = section.choice("precision", "auto", {"auto", "bf16", "fp32"});
   train.recompute = read_recompute(section, state.given({"train"}, "recompute"));
   train.init_from = section.text("init_from");
+  train.init_fresh = section.texts("init_fresh");
   train.val_every = section.count("val_every", 250, 0, kMaxCount);
   train.val_tokens = section.count("val_tokens", 4'000'000, 0, kMaxCount);
   train.val_split = section.choice("val_split", "all", {"all", "report", "tune"});

@@ -24,12 +24,14 @@ TrainingLoop::TrainingLoop(ReadyRun run)
 
 TrainResult TrainingLoop::run() {
   std::optional<StepMetrics> last;
+  const std::optional<double> initial_val_loss = validate_starting_weights();
   run_.stepper.load(run_.step + 1, read_training_);
   while (run_.step < last_step_ && interruption_.empty()) {
     const std::optional<StepMetrics> metrics = take_step();
     if (!metrics) break;
     last = metrics;
     run_.step = last->step;
+    if (run_.step == 1) last->initial_val_loss = initial_val_loss;
     run_.saved = false;
     if (run_.data.validation_sequences() > 0 && due(run_.config.train.val_every)) validate(*last);
     if (run_.folder != nullptr) run_.folder->record(*last, read_gauges());
@@ -148,23 +150,38 @@ double TrainingLoop::summed_loss(const RunData::Validation& validation) {
   return run_.ranks.sum(total);
 }
 
-void TrainingLoop::validate(StepMetrics& metrics) {
+// Logs a result that is finite.
+MixedLoss TrainingLoop::measure_validation() {
   const Stopwatch watch;
   std::vector<SourceLoss> sources;
   for (const RunData::Validation& validation : run_.data.validations()) {
     sources.push_back(validation.loss);
     sources.back().sum = summed_loss(validation);
   }
-  const MixedLoss mixed = mixed_loss(sources);
-  require_finite("validation loss", mixed.loss, run_.step);
+  MixedLoss mixed = mixed_loss(sources);
+  if (!std::isfinite(mixed.loss)) return mixed;
   progress_.clear();
-  metrics.val_loss = mixed.loss;
-  metrics.val_bits_per_byte = mixed.bits_per_byte;
-  metrics.val_loss_by_source = mixed.by_source;
   std::string details = mixed.bits_per_byte ? fmt::format(", {:.4f} bits per byte", *mixed.bits_per_byte) : "";
   for (const auto& [name, loss] : mixed.by_source) details += fmt::format("; {} {:.4f}", name, loss);
   log_info("step {}: validation loss {:.4f}{}", run_.step, mixed.loss, details);
   validation_seconds_ = watch.seconds();
+  return mixed;
+}
+
+// Weights that give no finite loss are left for the first step to report.
+std::optional<double> TrainingLoop::validate_starting_weights() {
+  if (run_.step > 0 || run_.config.train.init_from.empty() || run_.data.validation_sequences() == 0)
+    return std::nullopt;
+  const double loss = measure_validation().loss;
+  return std::isfinite(loss) ? std::optional(loss) : std::nullopt;
+}
+
+void TrainingLoop::validate(StepMetrics& metrics) {
+  const MixedLoss mixed = measure_validation();
+  require_finite("validation loss", mixed.loss, run_.step);
+  metrics.val_loss = mixed.loss;
+  metrics.val_bits_per_byte = mixed.bits_per_byte;
+  metrics.val_loss_by_source = mixed.by_source;
 }
 
 void TrainingLoop::save() {

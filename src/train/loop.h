@@ -49,6 +49,8 @@ class TrainingLoop {
   void require_finite(const char* what, double value, int64_t step);
   std::string advice_after_divergence() const;
   double summed_loss(const RunData::Validation& validation);
+  MixedLoss measure_validation();
+  std::optional<double> validate_starting_weights();
   void validate(StepMetrics& metrics);
   void save();
   void show(const StepMetrics& metrics);

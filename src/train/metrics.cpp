@@ -61,6 +61,7 @@ void MetricsLog::append(const StepMetrics& metrics) {
       fmt::format(R"({{"step": {}, "tokens": {}, "loss": {}, "lr": {}, "grad_norm": {}, )"
                   R"("tokens_per_second": {:.6g})",
                   metrics.step, metrics.tokens, metrics.loss, metrics.lr, metrics.grad_norm, metrics.tokens_per_second);
+  if (metrics.initial_val_loss) line += fmt::format(R"(, "initial_val_loss": {})", *metrics.initial_val_loss);
   if (metrics.val_loss) line += fmt::format(R"(, "val_loss": {})", *metrics.val_loss);
   if (metrics.val_bits_per_byte) line += fmt::format(R"(, "val_bits_per_byte": {})", *metrics.val_bits_per_byte);
   const char* before = R"(, "val_loss_by_source": {)";

@@ -65,8 +65,9 @@ Schedule continued_schedule(const Checkpoint& checkpoint, const Continuation& wa
   const auto refuse = [&](const std::string& advice) { refuse_changes(checkpoint, changes, advice); };
   const std::string afresh = wanted.branching ? "no --branch-from" : "a new --out";
   const std::string from_weights =
-      fmt::format("start from these weights with --set {} and {}.",
-                  "train.init_from=" + shell_quote(checkpoint.weights_file().string()), afresh);
+      fmt::format("start from these weights with --set train.init_from={}{} and {}.",
+                  shell_quote(checkpoint.weights_file().string()),
+                  wanted.config.train.init_fresh.empty() ? "" : " --set train.init_fresh=null", afresh);
   if (count(Effect::kSeed) + count(Effect::kResult) > 0) {
     refuse(changes.contains("optimizer.kind")
                ? "One optimizer cannot use the other's state. Undo the changes to go on, or " + from_weights

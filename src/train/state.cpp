@@ -63,30 +63,33 @@ void save_slots(Stepper& stepper, const std::vector<Slot>& slots, const std::vec
 
 }  // namespace
 
-void initialize_state(Stepper& stepper, uint64_t seed) {
+void initialize_state(Stepper& stepper, uint64_t seed, const StartingWeights* given) {
   stepper.optimizer().clear();
-  const auto& all = stepper.parameters().all();
-  for (size_t first = 0, end = 0; first < all.size(); first = end) {
-    for (int64_t elements = 0; end < all.size() && elements < kInitialElementsAtOnce; ++end)
-      elements += all[end].size();
+  std::vector<const Parameter*> fresh;
+  for (const Parameter& parameter : stepper.parameters().all()) {
+    if (given != nullptr && given->keeps(parameter)) {
+      stepper.set_weights(parameter, given->read(parameter));
+    } else {
+      fresh.push_back(&parameter);
+    }
+  }
+  for (size_t first = 0, end = 0; first < fresh.size(); first = end) {
+    for (int64_t elements = 0; end < fresh.size() && elements < kInitialElementsAtOnce; ++end)
+      elements += fresh[end]->size();
     std::vector<std::vector<float>> values(end - first);
 #pragma omp parallel for schedule(dynamic)
-    for (size_t i = first; i < end; ++i) values[i - first] = all[i].initial_values(seed);
-    for (size_t i = first; i < end; ++i) stepper.set_weights(all[i], values[i - first]);
+    for (size_t i = first; i < end; ++i) values[i - first] = fresh[i]->initial_values(seed);
+    for (size_t i = first; i < end; ++i) stepper.set_weights(*fresh[i], values[i - first]);
   }
 }
 
-void load_initial_state(Stepper& stepper, const std::filesystem::path& weights) {
-  const SafetensorsReader file(weights);
+void restore_state(Stepper& stepper, const Checkpoint& checkpoint, Ranks& ranks) {
+  const SafetensorsReader file(checkpoint.weights_file());
   check_weights(stepper.parameters(), file);
   stepper.optimizer().clear();
   for (const Parameter& parameter : stepper.parameters().all()) {
     stepper.set_weights(parameter, file.floats(parameter.name, parameter.shape));
   }
-}
-
-void restore_state(Stepper& stepper, const Checkpoint& checkpoint, Ranks& ranks) {
-  load_initial_state(stepper, checkpoint.weights_file());
   const SafetensorsReader moments(checkpoint.optimizer_file());
   for (const Slot slot : {Slot::kFirstMoment, Slot::kSecondMoment}) {
     for (const Parameter& parameter : stepper.parameters().all()) {

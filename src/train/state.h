@@ -3,13 +3,12 @@
 // Moves weights and optimizer state between a stepper and whole, named tensors, which do not depend on the ranks.
 
 #include "facet/train/checkpoint.h"
+#include "train/starting_weights.h"
 
 namespace facet {
 
-void initialize_state(Stepper& stepper, uint64_t seed);
-
-// Takes the weights from a file, and starts the moments at zero.
-void load_initial_state(Stepper& stepper, const std::filesystem::path& weights);
+// The moments start at zero. A tensor that `given` does not keep starts as it would without any.
+void initialize_state(Stepper& stepper, uint64_t seed, const StartingWeights* given = nullptr);
 
 void restore_state(Stepper& stepper, const Checkpoint& checkpoint, Ranks& ranks);
 

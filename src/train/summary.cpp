@@ -6,6 +6,7 @@
 #include <cmath>
 
 #include "facet/core/format.h"
+#include "facet/core/log.h"
 #include "facet/model/runtime.h"
 #include "facet/ops/dense.h"
 #include "facet/plan/flops.h"
@@ -13,6 +14,7 @@
 #include "model/internal/recompute.h"
 #include "train/internal/stopwatch.h"
 #include "train/muon.h"
+#include "train/starting_weights.h"
 
 namespace facet {
 namespace {
@@ -143,6 +145,11 @@ void dry_run(const Config& config, const DryRunOptions& options) {
                         .validation_tokens = config.train.val_tokens *
                                              (config.data.task ? 1 : std::ssize(config.data.validation_sources()))}));
   std::fflush(stdout);
+  if (const auto weights = StartingWeights::if_present(config, model.parameters())) {
+    fmt::print("{}\n", weights->describe());
+  } else if (!config.train.init_from.empty()) {
+    log_warning("train.init_from: there are no weights at {} yet, so they were not checked", config.train.init_from);
+  }
   require_fit(plan, config, *device);
 }
 

@@ -119,6 +119,9 @@ void announce(const RunSummary& summary, const RunData& data, const std::optiona
     log_warning("a batch of {} sequences does not divide between {} ranks, so some will wait for the others", sequences,
                 summary.ranks);
   }
+  if (train.init_from.empty() && !train.init_fresh.empty()) {
+    log_warning("train.init_fresh is set but train.init_from is not, so every tensor starts afresh");
+  }
   if (!start) return;
   log_info("resuming after step {} from {}", start->info.step, start->directory.string());
   if (const int64_t kept = start->load_config().train.keep_checkpoints; train.keep_checkpoints < kept) {
@@ -141,19 +144,30 @@ Config settle_document_token(Config config, Ranks& ranks) {
   return config;
 }
 
-void fill_state(Stepper& stepper, const Config& config, const std::optional<Checkpoint>& start, Ranks& ranks) {
+// Rank 0 chooses a run's checkpoint and verifies it. The others then read the same one.
+std::optional<StartingWeights> find_starting_weights(const Config& config, const Parameters& parameters, Ranks& ranks) {
+  std::optional<StartingWeights> weights;
+  if (config.train.init_from.empty()) return weights;
+  ranks.beat("verifying train.init_from");
+  ranks.together([&] {
+    if (ranks.place().leads()) weights.emplace(config.train.init_from, Verify::kModel, config, parameters);
+  });
+  const std::string path = ranks.from_leader(weights ? weights->path().string() : "");
+  ranks.together([&] {
+    if (!weights) weights.emplace(path, Verify::kNothing, config, parameters);
+  });
+  return weights;
+}
+
+// It takes the weights, so that their files are closed before the first step.
+void fill_state(Stepper& stepper, uint64_t seed, const std::optional<Checkpoint>& start,
+                std::optional<StartingWeights> weights, Ranks& ranks) {
   ranks.beat("setting up the weights");
   ranks.together([&] {
     if (start) {
       restore_state(stepper, *start, ranks);
-    } else if (config.train.init_from.empty()) {
-      initialize_state(stepper, config.train.seed);
     } else {
-      try {
-        load_initial_state(stepper, config.train.init_from);
-      } catch (const InputError& error) {
-        throw InputError("train.init_from: {}", error.what());
-      }
+      initialize_state(stepper, seed, weights ? &*weights : nullptr);
     }
   });
 }
@@ -169,8 +183,12 @@ void check_runs(const std::vector<PlannedRun>& runs, Ranks& ranks) {
   ranks.together([&] {
     const RunData data(runs.front().config);
     for (const PlannedRun& run : settled) {
-      if (!ranks.place().leads() || run.out.empty() || list_checkpoints(run.out).empty()) continue;
-      continued_schedule(open_checkpoint(run.out, Verify::kNothing), {run.config, data.fingerprints()});
+      if (!ranks.place().leads()) continue;
+      if (run.out.empty() || list_checkpoints(run.out).empty()) {
+        StartingWeights::if_present(run.config, engine.model().parameters());
+      } else {
+        continued_schedule(open_checkpoint(run.out, Verify::kNothing), {run.config, data.fingerprints()});
+      }
     }
   });
 }
@@ -208,6 +226,8 @@ TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks
     return {.step = step, .finished = step == schedule.steps, .checkpoint = start ? start->directory : ""};
   }
 
+  std::optional<StartingWeights> weights =
+      start ? std::nullopt : find_starting_weights(config, engine.model().parameters(), ranks);
   ranks.beat("checking the GPU's kernels");
   ranks.together([&] { check_gpu_once(engine.device(), engine.model(), engine.plan().execution.dtype); });
   ranks.abort_on_error([&] { engine.connect(); });
@@ -218,12 +238,13 @@ TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks
     const int64_t validation_tokens = data->validation_sequences() * config.train.context;
     announce({config, engine.model(), engine.device(), engine.plan(), schedule, size, step, validation_tokens}, *data,
              start);
+    if (weights) log_info("{}", weights->describe());
   }
 
   TrainResult result;
   ranks.abort_on_error([&] {
     Stepper& stepper = engine.start();
-    fill_state(stepper, config, start, ranks);
+    fill_state(stepper, config.train.seed, start, std::move(weights), ranks);
     const std::string config_text = config_with_choices(config, execution);
     if (folder) {
       folder->begin(start, config_text);

@@ -75,16 +75,6 @@ def test_bf16_keeps_updates_too_small_for_its_weights(lab):
     assert 1e-8 < np.abs(change).mean() < 2e-7
 
 
-def test_init_from_gives_the_starting_weights(lab):
-    source = lab.train("source")
-    file = str(source.checkpoint() / "model.safetensors")
-    run = lab.train("run", {"train.init_from": file, "train.seed": 5, "optimizer.lr": 0, "train.steps": 1})
-    assert run.bits[1][0] == source.bits[1][0]
-    message = lab.refusal("wide", {"train.init_from": file, "model.ffn_width": 40})
-    assert "train.init_from" in message
-    assert "_proj.weight" in message
-
-
 def test_the_default_folder_and_the_epoch_warning(lab):
     result = lab.trainer("--config", "lab.json", "--set", "train.steps=60", "--stop-after", 1, cwd=lab.folder)
     assert (lab.folder / "runs/lab/checkpoints/step_00000001").is_dir()

@@ -31,6 +31,7 @@ struct StepMetrics {
   std::optional<double> val_loss;
   std::optional<double> val_bits_per_byte;           // With val_loss, in a run on text that has its tokenizer.
   std::map<std::string, double> val_loss_by_source;  // With val_loss, in a run on a data.mix.
+  std::optional<double> initial_val_loss = {};       // In step 1 of a run with train.init_from: before that step.
 };
 
 struct TrainResult {
