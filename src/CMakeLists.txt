@@ -45,13 +45,15 @@ facet_library(check PUBLIC facet_model)
 
 facet_library(plan PUBLIC facet_model)
 
+facet_library(convert PUBLIC facet_model PRIVATE nlohmann_json::nlohmann_json)
+
 facet_library(dist PUBLIC facet_ops PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
 
 facet_library(train PUBLIC facet_dist facet_model
-  PRIVATE facet_data facet_plan nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
+  PRIVATE facet_convert facet_data facet_plan nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
 
 facet_library(infer PUBLIC facet_data facet_dist facet_model facet_train
-  PRIVATE nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
+  PRIVATE facet_convert nlohmann_json::nlohmann_json OpenMP::OpenMP_CXX)
 target_include_directories(facet_infer SYSTEM PRIVATE ${UTF8PROC_INCLUDE_DIR})
 target_link_libraries(facet_infer PRIVATE ${UTF8PROC_LIBRARY})
 file(GLOB python_files CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tools/hf/[a-z]*.py)
@@ -75,6 +77,6 @@ if(FACET_SANITIZE AND CMAKE_CXX_COMPILER_ID MATCHES "Clang")
 endif()
 
 # These only read settings and issue ops. Not -O0: the linker could pick their copy of a template for a hot loop.
-foreach(name check config infer study train)
+foreach(name check config convert infer study train)
   target_compile_options(facet_${name} PRIVATE $<$<CONFIG:Release>:-O1>)
 endforeach()

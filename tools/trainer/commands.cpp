@@ -14,6 +14,7 @@ int facet::run_trainer(int argc, char** argv) {
     add_bench_command(trainer);
     add_eval_command(trainer);
     add_generate_command(trainer);
+    add_import_command(trainer);
     add_export_command(trainer);
     add_probe_command(trainer);
     add_gradcheck_command(trainer);

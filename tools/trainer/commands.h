@@ -39,6 +39,7 @@ void add_study_command(Command trainer);
 void add_report_command(Command trainer);
 void add_bench_command(Command trainer);
 void add_eval_command(Command trainer);
+void add_import_command(Command trainer);
 void add_export_command(Command trainer);
 void add_generate_command(Command trainer);
 void add_probe_command(Command trainer);
