@@ -5,6 +5,7 @@
 #include "facet/core/files.h"
 #include "facet/core/log.h"
 #include "facet/train/checkpoint.h"
+#include "infer/internal/scoring_runner.h"
 #include "infer/internal/text_scores.h"
 #include "study/index.h"
 #include "study/interruptible.h"
@@ -87,19 +88,15 @@ std::string Examiner::score(const Config& config, const std::filesystem::path& r
   if (ranks.sum(done ? 1 : 0) > 0) return "";
 
   Config settled;
-  std::optional<Runner> runner;
+  Checkpoint checkpoint;
   if (exists(run / kScoresName))
     log_info("{} is of other settings, so the run is scored again", (run / kScoresName).string());
-  const int gpu = gpu_index_of(ranks);
-  ranks.beat("loading a model");
+  ranks.beat("verifying a checkpoint");
   ranks.together([&] {
-    const Checkpoint checkpoint = open_checkpoint(checkpoint_directory(run, settings.step));
-    const SafetensorsReader weights(checkpoint.weights_file());
+    checkpoint = open_checkpoint(checkpoint_directory(run, settings.step));
     settled = with_document_token(config);
-    runner.emplace(settled, &weights, gpu);
-    settings.checkpoint = checkpoint.directory.string();
-    settings.precision = name_of(runner->dtype());
   });
+  const auto runner = load_for_scoring(checkpoint, settled, settings, ranks);
   Scores scores;
   std::string interruption;
   ranks.abort_on_error([&] {

@@ -12,6 +12,7 @@
 #include "facet/infer/scores.h"
 #include "facet/train/checkpoint.h"
 #include "facet/train/units.h"
+#include "infer/internal/scoring_runner.h"
 #include "infer/internal/text_scores.h"
 #include "model_arguments.h"
 
@@ -119,7 +120,6 @@ void prepare_validation(const EvalArguments& arguments, const Checkpoint& checkp
 void run_on_text(const EvalArguments& arguments, const Checkpoint& checkpoint, ScoreSettings settings, Ranks& ranks) {
   Config config;
   std::vector<PreparedTask> tasks;
-  std::optional<Runner> runner;
   std::optional<AtomicFile> samples;
   ranks.together([&] {
     std::optional<TrainedModel> model;  // Validation alone needs no tokenizer.
@@ -138,12 +138,10 @@ void run_on_text(const EvalArguments& arguments, const Checkpoint& checkpoint, S
       check_output_file(arguments.samples, "\"log_likelihoods\"");
       samples.emplace(arguments.samples);
     }
-    const SafetensorsReader weights(checkpoint.weights_file());
-    runner.emplace(config, &weights, ranks.place().local_rank);
-    settings.precision = name_of(runner->dtype());
-    log_info("Scoring {} at context {} in {} on {}", settings.checkpoint, settings.context, settings.precision,
-             runner->device().info().name);
   });
+  const auto runner = load_for_scoring(checkpoint, config, settings, ranks);
+  log_info("Scoring {} at context {} in {} on {}", settings.checkpoint, settings.context, settings.precision,
+           runner->device().info().name);
   std::vector<TaskResult> results;
   Scores scores{settings};
   ranks.abort_on_error([&] {
@@ -180,7 +178,6 @@ void print_task_scores(const EvalArguments& arguments, const Scores& scores, con
 void run_synthetic_task(const EvalArguments& arguments, const Checkpoint& checkpoint, ScoreSettings settings,
                         Ranks& ranks) {
   Config config;
-  std::optional<Runner> runner;
   ranks.together([&] {
     if (!arguments.tasks.empty() || !arguments.samples.empty() || arguments.no_bos || arguments.validation) {
       throw InputError(
@@ -195,11 +192,9 @@ void run_synthetic_task(const EvalArguments& arguments, const Checkpoint& checkp
     }
     config = config_for_inference(checkpoint, overrides);
     if (!config.data.task) throw InputError("{} has no tokenizer, so it needs its data.task", settings.checkpoint);
-    const SafetensorsReader weights(checkpoint.weights_file());
-    runner.emplace(config, &weights, ranks.place().local_rank);
     settings.context = config.train.context;
-    settings.precision = name_of(runner->dtype());
   });
+  const auto runner = load_for_scoring(checkpoint, config, settings, ranks);
   Scores scores;
   ranks.abort_on_error([&] { scores = score_synthetic_task(settings, config, *runner, ranks); });
   if (ranks.place().leads()) print_task_scores(arguments, scores, task_baselines(config, settings.limit));
