@@ -1,12 +1,14 @@
-"""Runs `trainer eval`, then lm-evaluation-harness on the same model's export, both in fp32 on the CPU.
+"""Runs `trainer eval`, then lm-evaluation-harness on the same model's export or original, both in fp32 on the CPU.
 
-Prints how far they differ and how long each took, and fails unless they agree.
+They take turns, task by task. Prints how far they differ and how long each took, and fails unless they agree.
 """
 
 import argparse
+import functools
 import json
 import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+TRAINER = str(Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build")) / "bin" / "trainer")
 # The harness's own definition of each task, and the split that it scores.
 TASKS = {
     "arc_easy": ("arc/arc_easy.yaml", "test"),
@@ -37,100 +40,158 @@ def allowance(log_likelihood: float) -> float:
     return 1e-3 + 1e-5 * abs(log_likelihood)
 
 
-def write_local_tasks(definitions: Path, data: Path, names: list[str], folder: Path) -> None:
-    """Each task as the harness defines it, with only the source of its records changed. JSON is YAML."""
+def write_local_task(definitions: Path, data: Path, name: str, folder: Path) -> None:
+    """The task as the harness defines it, with only the source of its records changed. JSON is YAML."""
     folder.mkdir()
-    for name in names:
-        definition, split = TASKS[name]
-        lines = (data / f"{name}.jsonl").exists()
-        file = data.resolve() / f"{name}.{'jsonl' if lines else 'parquet'}"
-        task: Json = {"include": str(definitions / definition), "task": name, "dataset_name": None}
-        task |= {"dataset_path": "json" if lines else "parquet", "dataset_kwargs": {"data_files": {split: str(file)}}}
-        task |= {"training_split": None, "validation_split": None, "test_split": split}
-        (folder / f"{name}.yaml").write_text(json.dumps(task))
+    definition, split = TASKS[name]
+    lines = (data / f"{name}.jsonl").exists()
+    file = data.resolve() / f"{name}.{'jsonl' if lines else 'parquet'}"
+    task: Json = {"include": str(definitions / definition), "task": name, "dataset_name": None}
+    task |= {"dataset_path": "json" if lines else "parquet", "dataset_kwargs": {"data_files": {split: str(file)}}}
+    task |= {"training_split": None, "validation_split": None, "test_split": split}
+    (folder / f"{name}.yaml").write_text(json.dumps(task))
 
 
-def run_harness(work: Path, names: list[str], args: argparse.Namespace) -> tuple[Json, float]:
-    """The time leaves out Python's imports, loading the model and the harness's bootstrap."""
-    os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", HF_HOME=str(work / "cache"))
-    os.environ.pop("HF_MODULES_CACHE", None)
-    import lm_eval
-    from lm_eval.models.huggingface import HFLM
-    from lm_eval.tasks import TaskManager
+class Harness:
+    """Loads its model when a task first needs it."""
 
-    write_local_tasks(Path(lm_eval.__file__).parent / "tasks", args.data, names, work / "tasks")
-    manager = TaskManager(include_path=str(work / "tasks"), include_defaults=False)
-    model = HFLM(
-        str(work / "export"),
-        trust_remote_code=True,
-        device="cpu",
-        dtype="float32",
-        batch_size=args.batch_size,
-        add_bos_token=False if args.no_bos else None,
-    )
+    def __init__(self, work: Path, args: argparse.Namespace) -> None:
+        self.work, self.args = work, args
+        os.environ.update(HF_HUB_OFFLINE="1", HF_DATASETS_OFFLINE="1", HF_HOME=str(work / "cache"))
+        os.environ.pop("HF_MODULES_CACHE", None)
+
+    @functools.cached_property
+    def model(self) -> Any:
+        from lm_eval.models.huggingface import HFLM
+
+        folder = self.args.original or self.work / "export"
+        if not self.args.original:
+            subprocess.run([TRAINER, "export", *model_options(self.args), f"--out={folder}"], check=True)
+        return HFLM(
+            str(folder),
+            trust_remote_code=not self.args.original,
+            device="cpu",
+            dtype="float32",
+            batch_size=self.args.batch_size,
+            max_length=self.args.context,
+            add_bos_token=False if self.args.no_bos else None,
+        )
+
+    def run(self, name: str, limit: int | None) -> Json:
+        """The time leaves out Python's imports, loading the model and the harness's bootstrap."""
+        import lm_eval
+        from lm_eval.evaluator import evaluate
+        from lm_eval.tasks import TaskManager
+
+        write_local_task(Path(lm_eval.__file__).parent / "tasks", self.args.data, name, self.work / name)
+        manager, model = TaskManager(include_path=str(self.work / name), include_defaults=False), self.model
+        start = time.perf_counter()
+        report = evaluate(model, manager.load([name]), limit=limit, bootstrap_iters=0)
+        seconds = time.perf_counter() - start
+        samples = [
+            {
+                "scores": [r[0] if isinstance(r, tuple | list) else r for r in sample["filtered_resps"]],
+                "lengths": [len(request[-1]) - 1 for request in sample["arguments"]],
+            }
+            for sample in sorted(report["samples"][name], key=lambda sample: sample["doc_id"])
+        ]
+        return {"seconds": seconds, "results": report["results"][name], "samples": samples}
+
+    def answers(self, name: str, limit: int | None) -> tuple[Json, bool]:
+        """Also whether they come from an earlier run."""
+        args = self.args
+        source = Path(args.original or args.checkpoint).resolve()
+        settings = [str(source), str(args.data.resolve()), limit, args.context, args.no_bos, args.batch_size]
+        file = (args.keep or self.work) / f"{name}.harness.json"
+        if file.exists() and (kept := json.loads(file.read_text()))["settings"] == settings:
+            return kept, True
+        answers = self.run(name, limit) | {"settings": settings}
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(answers))
+        return answers, False
+
+
+def model_options(args: argparse.Namespace) -> list[str]:
+    return ["--checkpoint", args.checkpoint, "--set=train.device=cpu", "--set=train.precision=fp32"]
+
+
+def run_facet(name: str, limit: int | None, work: Path, args: argparse.Namespace) -> Json:
+    """The time is the whole command's."""
+    samples = work / f"{name}.samples"
+    command = [TRAINER, "eval", *model_options(args), f"--data={args.data}", f"--tasks={name}", f"--samples={samples}"]
+    command += [f"--limit={limit}"] * bool(limit) + [f"--context={args.context}"] * bool(args.context)
     start = time.perf_counter()
-    report = lm_eval.simple_evaluate(model, tasks=names, task_manager=manager, limit=args.limit, bootstrap_iters=0)
-    return report, time.perf_counter() - start
+    output = subprocess.check_output([*command, "--json"] + ["--no-bos"] * args.no_bos)
+    seconds = time.perf_counter() - start
+    records = [json.loads(line) for line in samples.read_text().splitlines()]
+    return {"seconds": seconds, "results": json.loads(output)["results"][name], "samples": records}
 
 
-def is_tie(sample: Json, scores: list[float], metric: str) -> bool:
+def is_tie(sample: Json, metric: str) -> bool:
     """Whether the two best choices are closer than the scores' own tolerance."""
-    lengths = [len(request[1]) - 1 if metric == "acc_norm" else 1 for request in sample["arguments"]]
-    ranked = sorted(((s / n, allowance(s) / n) for s, n in zip(scores, lengths, strict=True)), reverse=True)
+    lengths = [length if metric == "acc_norm" else 1 for length in sample["lengths"]]
+    ranked = sorted(((s / n, allowance(s) / n) for s, n in zip(sample["scores"], lengths, strict=True)), reverse=True)
     return len(ranked) > 1 and ranked[0][0] - ranked[1][0] <= ranked[0][1] + ranked[1][1]
 
 
-def compare_task(name: str, metrics: Json, records: list[Json], report: Json) -> tuple[str, bool]:
-    samples = sorted(report["samples"][name], key=lambda sample: sample["doc_id"])
-    theirs = [[r[0] if isinstance(r, tuple | list) else r for r in sample["filtered_resps"]] for sample in samples]
+def compare_task(name: str, ours: Json, theirs: Json) -> tuple[str, bool]:
+    samples = theirs["samples"]
     shares = [
         abs(a - b) / allowance(b)
-        for record, scores in zip(records, theirs, strict=True)
-        for a, b in zip(record["log_likelihoods"], scores, strict=True)
+        for record, sample in zip(ours["samples"], samples, strict=True)
+        for a, b in zip(record["log_likelihoods"], sample["scores"], strict=True)
     ]
     agree, cells = all(share <= 1 for share in shares), []
-    for metric, value in metrics.items():
+    for metric, value in ours["results"].items():
         if metric.endswith("_stderr"):
             continue
-        other = report["results"][name][f"{metric},none"]
+        other = theirs["results"][f"{metric},none"]
         if metric.startswith("acc"):
-            ties = sum(is_tie(sample, scores, metric) for sample, scores in zip(samples, theirs, strict=True))
+            ties = sum(is_tie(sample, metric) for sample in samples)
             agree &= round(abs(value - other) * len(samples)) <= ties
         else:
             agree &= math.isclose(value, other, rel_tol=PERPLEXITY_TOLERANCE)
         cells.append(f"{metric} {value:.6g} / {other:.6g}")
-    return f"| {name} | {len(shares)} | {max(shares):.3f} | {'; '.join(cells)} | {'yes' if agree else 'NO'} |", agree
+    chance = statistics.mean(1 / len(sample["scores"]) for sample in samples)
+    row = [name, str(len(shares)), f"{max(shares):.3f}", "; ".join(cells), f"{chance:.3f}" if chance < 1 else ""]
+    row += [f"{ours['seconds']:.1f} / {theirs['seconds']:.1f}", "yes" if agree else "NO"]
+    return f"| {' | '.join(row)} |", agree
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoint", required=True)
+    parser.add_argument("--original", type=Path, help="the transformers folder that it was imported from")
     parser.add_argument("--data", type=Path, default=Path("data/eval"))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, metavar="TASK", help="by default, all that --data has")
     parser.add_argument("--limit", type=int, help="only the first records of each task")
+    parser.add_argument("--pages", type=int, help="the limit for wikitext, if it is another")
+    parser.add_argument("--context", type=int)
     parser.add_argument("--no-bos", action="store_true")
     parser.add_argument("--batch-size", type=int, default=16, help="the harness's")
+    parser.add_argument("--keep", type=Path, help="a folder for the harness's answers, to reuse for the same paths")
     args = parser.parse_args()
-    trainer = str(Path(os.environ.get("FACET_BUILD_DIR", ROOT / "build")) / "bin" / "trainer")
-    model = ["--checkpoint", args.checkpoint, "--set=train.device=cpu", "--set=train.precision=fp32"]
+    names = args.tasks or [n for n in TASKS if any((args.data / f"{n}.{e}").exists() for e in ("jsonl", "parquet"))]
+    if not names:
+        sys.exit(f"{args.data} has no TASK.jsonl or TASK.parquet; get them with scripts/download.sh eval")
 
+    rows, our_seconds, their_seconds, any_kept = [], 0.0, 0.0, False
     with tempfile.TemporaryDirectory() as temporary:
-        work = Path(temporary)
-        subprocess.run([trainer, "export", *model, f"--out={work / 'export'}"], check=True)
-        command = [trainer, "eval", *model, f"--data={args.data}", f"--samples={work / 'samples'}", "--json"]
-        command += [f"--limit={args.limit}"] * bool(args.limit) + ["--no-bos"] * args.no_bos
-        start = time.perf_counter()
-        output = subprocess.check_output(command)
-        our_seconds = time.perf_counter() - start
-        ours = json.loads(output)["results"]
-        records = [json.loads(line) for line in (work / "samples").read_text().splitlines()]
-        report, their_seconds = run_harness(work, list(ours), args)
+        harness = Harness(Path(temporary), args)
+        for name in names:
+            limit = args.pages if name == "wikitext" and args.pages else args.limit
+            ours = run_facet(name, limit, Path(temporary), args)
+            theirs, kept = harness.answers(name, limit)
+            rows.append(compare_task(name, ours, theirs))
+            our_seconds += ours["seconds"]
+            their_seconds += theirs["seconds"]
+            any_kept |= kept
 
-    rows = [compare_task(name, ours[name], [r for r in records if r["task"] == name], report) for name in ours]
-    print("| Task | Requests | Largest difference, as a share of its tolerance | Facet / harness | Agree |")
-    print("|---|---|---|---|---|")
+    print("| Task | Requests | Largest difference, as a share of its tolerance | Facet / harness ", end="")
+    print("| Chance | Seconds | Agree |\n|---|---|---|---|---|---|---|")
     print("\n".join(row for row, _ in rows))
     times = f"Facet {our_seconds:.1f} s; lm-eval {version('lm_eval')} {their_seconds:.1f} s"
-    print(f"\n{times}: {their_seconds / our_seconds:.2f}×")
+    print(f"\n{times}: {their_seconds / our_seconds:.2f}×{', with times kept from an earlier run' * any_kept}")
     if not all(agree for _, agree in rows):
         sys.exit("Facet and the harness disagree")
 
