@@ -2,6 +2,9 @@
 
 #include <omp.h>
 
+#include <array>
+#include <atomic>
+
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
@@ -42,7 +45,42 @@ class FlushDenormals {
   uint64_t before_ = float_mode();
 };
 
+// The indices that are left of one thread's share. Both ends are in one word, so that either can be taken at once.
+class alignas(64) Remaining {
+ public:
+  void set(Range range) { ends_ = Ends{static_cast<int32_t>(range.begin), static_cast<int32_t>(range.end)}; }
+
+  // -1 if none is left.
+  int64_t take(bool from_front) {
+    Ends seen = ends_.load(std::memory_order_relaxed);
+    while (seen.begin < seen.end) {
+      const Ends rest = from_front ? Ends{seen.begin + 1, seen.end} : Ends{seen.begin, seen.end - 1};
+      if (ends_.compare_exchange_weak(seen, rest, std::memory_order_relaxed)) return from_front ? seen.begin : rest.end;
+    }
+    return -1;
+  }
+
+ private:
+  struct alignas(8) Ends {
+    int32_t begin, end;
+  };
+  std::atomic<Ends> ends_;
+};
+
 }  // namespace
+
+void Team::share_out_erased(int64_t count, const void* task, void (*call)(const void*, int64_t, int)) const {
+  constexpr int64_t kMostShares = 256;
+  std::array<Remaining, kMostShares> shares;
+  const int64_t parts = std::min<int64_t>({size_, count, kMostShares});
+  for (int64_t part = 0; part < parts; ++part) shares[part].set(share(count, parts, part));
+  run(parts, [&](int64_t part, int thread) {
+    for (int64_t other = 0; other < parts; ++other) {
+      Remaining& left = shares[(part + other) % parts];
+      for (int64_t index = left.take(other == 0); index >= 0; index = left.take(other == 0)) call(task, index, thread);
+    }
+  });
+}
 
 void Team::run_erased(int64_t count, const void* task, void (*call)(const void*, int64_t, int)) const {
   if (count == 1 || size_ == 1) {

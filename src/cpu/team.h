@@ -36,6 +36,15 @@ class Team {
     });
   }
 
+  // As run(), but each thread starts on the share of the indices that split() would give it, whose rows are in its own
+  // cache, and then helps the others from the far ends of theirs.
+  template <class Task>
+  void share_out(int64_t count, const Task& task) const {
+    share_out_erased(count, &task, [](const void* erased, int64_t index, int thread) {
+      (*static_cast<const Task*>(erased))(index, thread);
+    });
+  }
+
   // How many pieces to cut light work into: one for each thread, unless waking a thread would cost more than its piece.
   int64_t parts(int64_t rows, int64_t cols) const {
     constexpr int64_t kLeastElements = 8192;
@@ -64,6 +73,7 @@ class Team {
 
  private:
   void run_erased(int64_t count, const void* task, void (*call)(const void*, int64_t, int)) const;
+  void share_out_erased(int64_t count, const void* task, void (*call)(const void*, int64_t, int)) const;
 
   int size_;
 };
