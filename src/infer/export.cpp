@@ -10,7 +10,7 @@
 namespace facet {
 namespace {
 
-constexpr int kExportVersion = 2;
+constexpr int kExportVersion = 3;
 constexpr const char* kModelingFile = "modeling_facet.py";
 
 using Object = nlohmann::ordered_json;
@@ -25,7 +25,7 @@ std::string python_source(std::string_view name) {
 // The model, and the module of each kind that a layer has.
 Files python_files(const ModelConfig& shape) {
   Files files;
-  for (const std::string name : {"modeling_facet", "facet_common"}) {
+  for (const std::string name : {"modeling_facet", "facet_cache", "facet_common", "facet_vocabulary"}) {
     files[name + ".py"] = python_source(name);
   }
   for (int64_t layer = 0; layer < shape.n_layers; ++layer) {
@@ -69,7 +69,7 @@ Files exported_tokenizer(const Tokenizer& tokenizer, int32_t eos, int64_t contex
   config["eos_token"] = tokenizer.piece(eos);
   config["pad_token"] = tokenizer.piece(eos);
   if (tokenizer.unk_id() >= 0) config["unk_token"] = tokenizer.piece(tokenizer.unk_id());
-  config["split_special_tokens"] = true;
+  config["split_special_tokens"] = false;  // Chat templates and fine-tuning spell them in the text.
   config["clean_up_tokenization_spaces"] = false;
   config["model_max_length"] = context;
   config["padding_side"] = "left";
@@ -83,26 +83,27 @@ Files small_files(const TrainedModel& model) {
   const Tokenizer& tokenizer = model.tokenizer;
   const int32_t bos = tokenizer.bos_id();
   const int32_t eos = tokenizer.eos_id() < 0 ? bos : tokenizer.eos_id();
-  const Object config{
-      {"model_type", "facet"},
-      {"architectures", {"FacetForCausalLM"}},
-      {"auto_map",
-       {{"AutoConfig", "modeling_facet.FacetConfig"}, {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
-      {"facet_export_version", kExportVersion},
-      {"facet", Object::parse(model.config.resolved).at("model")},
-      {"facet_layers", layers_of(shape)},
-      {"document_token", shape.mask_documents ? Object(shape.document_token.value_or(bos)) : Object()},
-      {"vocab_size", shape.vocab_size},
-      {"hidden_size", shape.d_model},
-      {"num_hidden_layers", shape.n_layers},
-      {"max_position_embeddings", model.config.train.context},
-      {"tie_word_embeddings", false},  // The model file ties them itself.
-      {"bos_token_id", bos},
-      {"eos_token_id", eos},
-      {"dtype", "float32"}};
+  const Object config{{"model_type", "facet"},
+                      {"architectures", {"FacetForCausalLM"}},
+                      {"auto_map",
+                       {{"AutoConfig", "modeling_facet.FacetConfig"},
+                        {"AutoModel", "modeling_facet.FacetModel"},
+                        {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
+                      {"facet_export_version", kExportVersion},
+                      {"facet", Object::parse(model.config.resolved).at("model")},
+                      {"facet_layers", layers_of(shape)},
+                      {"document_token", shape.mask_documents ? Object(shape.document_token.value_or(bos)) : Object()},
+                      {"vocab_size", shape.vocab_size},
+                      {"hidden_size", shape.d_model},
+                      {"num_hidden_layers", shape.n_layers},
+                      {"max_position_embeddings", model.config.train.context},
+                      {"tie_word_embeddings", shape.tie_embeddings},
+                      {"tokenizer_size", tokenizer.vocab_size()},
+                      {"bos_token_id", bos},
+                      {"eos_token_id", eos},
+                      {"dtype", "float32"}};
   // Training text has no EOS: the next document's BOS is what ends one.
-  const Object generation{
-      {"bos_token_id", bos}, {"eos_token_id", {eos, bos}}, {"pad_token_id", eos}, {"use_cache", false}};
+  const Object generation{{"bos_token_id", bos}, {"eos_token_id", {eos, bos}}, {"pad_token_id", eos}};
   Files files = exported_tokenizer(tokenizer, eos, model.config.train.context);
   files["config.json"] = config.dump(2) + "\n";
   files["generation_config.json"] = generation.dump(2) + "\n";

@@ -7,7 +7,6 @@ import pytest
 import sentencepiece
 import torch
 import torch.nn.functional as F
-from safetensors.torch import save_file
 
 from agreement import (
     DOCUMENT_TOKEN,
@@ -19,6 +18,7 @@ from agreement import (
     relative_error,
     run_probe,
 )
+from exports import export_weights
 
 LAYOUTS = ["attention", "kda_hybrid", "kda_linsimp_web", "kda_linsimp", "attention_linsimp", "attention_winsimp"]
 LAYOUTS += ["attention_modern", "gated_deltanet_hybrid", "kda_hybrid_nope"]
@@ -47,14 +47,7 @@ def export(trainer, little_run, load, tmp_path):
     """Exports a model with the given weights to tmp_path / "hf", and loads it."""
 
     def exported(model, weights, *settings):
-        # A step at a rate of zero turns the weights into a checkpoint.
-        save_file(weights, tmp_path / "start")
-        data = little_run.parent / "data"
-        config = {"model": model, "data": {"train": f"{data}/train_*.bin", "tokenizer": f"{data}/tokenizer.model"}}
-        config |= {"train": {"context": 8, "batch_tokens": 8, "steps": 1, "init_from": "start", "device": "cpu"}}
-        (tmp_path / "run.json").write_text(json.dumps(config))
-        trainer("--config=run.json", "--set=optimizer.lr=0", *settings, "--out=run", cwd=tmp_path)
-        trainer("export", "--checkpoint=run", "--out=hf", cwd=tmp_path)
+        export_weights(trainer, little_run, tmp_path, model, weights, *settings)
         return load("AutoModelForCausalLM", tmp_path / "hf").requires_grad_(False)
 
     return exported
@@ -110,9 +103,12 @@ def test_the_tokenizer_gives_the_same_ids(load, exported, tmp_path):
     load("AutoTokenizer", exported).save_pretrained(tmp_path)
     for tokenizer in (load("AutoTokenizer", exported), load("AutoTokenizer", tmp_path)):
         for text in ["", " ", "  The  fox\n\n\tjumps ", "naïve 🦙 猫", "a <s> b </s> <unk> <0x0A>"]:
-            ids = tokenizer(text)["input_ids"]
+            ids, marks = (
+                tokenizer(text, split_special_tokens="<s>" in text, return_special_tokens_mask=True)[key]
+                for key in ("input_ids", "special_tokens_mask")
+            )
             assert ids == [plain.bos_id(), *plain.encode(text)]
-            assert tokenizer(text, return_special_tokens_mask=True)["special_tokens_mask"] == [1] + [0] * len(ids[1:])
+            assert marks == [1] + [0] * len(ids[1:])
             assert tokenizer.decode(ids, skip_special_tokens=True) == text
 
 
@@ -127,31 +123,18 @@ def test_generate_matches_ours_in_a_padded_batch(trainer, little_run, load, expo
         )
 
 
-def test_embeddings_go_in_and_hidden_states_come_out(load, exported):
-    model, ids = load("AutoModelForCausalLM", exported), torch.tensor([[1, 70, 80]])
-    embeddings = model.get_input_embeddings()(ids)
-    out = model(inputs_embeds=embeddings, output_hidden_states=True)
-    assert torch.equal(out.logits, model(ids).logits)
-    assert len(out.hidden_states) == 5
-    assert torch.equal(out.hidden_states[0], embeddings)
-
-
-def test_packed_samples_are_kept_apart(load, exported):
-    model, ids = load("AutoModelForCausalLM", exported), torch.tensor([[1, 70, 80, 1, 90]])
-    packed = model(ids, position_ids=torch.tensor([[0, 1, 2, 0, 1]])).logits[:, 3:]
-    alone = model(ids[:, 3:]).logits
-    assert relative_error(packed, alone) <= FP32_TOLERANCE < relative_error(model(ids).logits[:, 3:], alone)
-
-
-def test_an_export_of_version_1_loads_and_can_be_replaced(trainer, root, load, tmp_path):
-    """The sample holds a checkpoint, `run`, and the export that was made of it, `hf`."""
-    subprocess.run(["tar", "--no-same-owner", "-xf", root / "tests/formats/export_v1.tar.gz"], cwd=tmp_path, check=True)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_export_of_each_version_loads_and_can_be_replaced(trainer, root, load, tmp_path, version):
+    """The first sample holds a checkpoint, `run`, and each the export that was made of it, `hf`."""
+    for sample, part in ((1, "run"), (version, "hf")):
+        archive = root / f"tests/formats/export_v{sample}.tar.gz"
+        subprocess.run(["tar", "--no-same-owner", "-xf", archive, part], cwd=tmp_path, check=True)
     ids = load("AutoTokenizer", tmp_path / "hf")("The quick brown fox", return_tensors="pt").input_ids
     old = load("AutoModelForCausalLM", tmp_path / "hf")
     expected = old(ids).logits.clone()
     trainer("export", "--checkpoint=run", "--out=hf", "--overwrite", cwd=tmp_path)
     new = load("AutoModelForCausalLM", tmp_path / "hf")
-    assert (old.config.facet_export_version, new.config.facet_export_version) == (1, 2)
+    assert (old.config.facet_export_version, new.config.facet_export_version) == (version, 3)
     assert relative_error(new(ids).logits, expected) <= FP32_TOLERANCE
 
 

@@ -12,7 +12,7 @@ def test_ids_and_generation_are_those_of_the_run(trainer, transformers, byte_lev
     tokenizer.save_pretrained(tmp_path / "saved")
     texts = awkward_texts(100, seed=6)
     for loaded in (tokenizer, transformers.AutoTokenizer.from_pretrained(tmp_path / "saved")):
-        ids = [token for row in loaded(texts).input_ids for token in row]
+        ids = [token for row in loaded(texts, split_special_tokens=True).input_ids for token in row]
         assert ids == package_ids(byte_level_run.parent / "bare.json", texts, BEGIN)
 
     model = transformers.AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)

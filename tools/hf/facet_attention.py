@@ -4,32 +4,36 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .facet_common import Mixer, Options, ages, chunks, share
+from .facet_cache import Span, Window
+from .facet_common import Mixer, Options, chunks, nearby, share
 
-WINDOWED_QUERIES = 256  # At a time, so that a mask does not grow with the sequence.
+MASKED_QUERIES = 256  # At a time, so that a mask does not grow with the sequence.
 
 
-def rope(x: Tensor, turned: int, base: float) -> Tensor:
+def rope(x: Tensor, position: Tensor, turned: int, base: float) -> Tensor:
     """Turns the first `turned` channels, as pairs that lie turned / 2 apart."""
-    rates = base ** (torch.arange(0, turned, 2).double() / -turned)
-    angle = torch.outer(torch.arange(x.shape[2]).double(), rates)
+    device = "cpu" if x.device.type == "mps" else x.device  # Apple's GPUs have no float64.
+    rates = base ** (torch.arange(0, turned, 2, device=device).double() / -turned)
+    angle = position.to(device)[:, None, :, None] * rates
     cos, sin = (part.float().to(x.device) for part in (angle.cos(), angle.sin()))
     low, high, rest = x.tensor_split([turned // 2, turned], -1)
     return torch.cat([low * cos - high * sin, high * cos + low * sin, rest], -1)
 
 
-def attention(q: Tensor, k: Tensor, v: Tensor, window: int | str) -> Tensor:
-    if window == "full":
-        return F.scaled_dot_product_attention(q, k, v, is_causal=True)
-    reach, out = int(window), []
-    for t in chunks(q.shape[2], WINDOWED_QUERIES):
-        near = slice(max(t.start + 1 - reach, 0), t.stop)
-        age = ages(t, near, q.device)
-        out.append(F.scaled_dot_product_attention(q[:, :, t], k[:, :, near], v[:, :, near], (age >= 0) & (age < reach)))
+def attention(span: Span, q: Tensor, k: Tensor, v: Tensor, window: Window) -> Tensor:
+    k, v = span.window("k", k, window), span.window("v", v, window)
+    heads, reach, out = q.shape[1], span.reach(window), []
+    if span.plain and reach == q.shape[2]:
+        return F.scaled_dot_product_attention(q, share(k, heads), share(v, heads), is_causal=True)
+    for t in chunks(q.shape[2], MASKED_QUERIES):
+        near, seen = nearby(span, t, reach, k)
+        out.append(F.scaled_dot_product_attention(q[:, :, t], *(share(y[:, :, near], heads) for y in (k, v)), seen))
     return torch.cat(out, 2)
 
 
 class Layer(Mixer):
+    recurrent = False
+
     def __init__(self, model: Options, options: Options) -> None:
         options = {"kv_heads": options["heads"]} | options
         width = options["heads"] * options["head_dim"]
@@ -41,13 +45,13 @@ class Layer(Mixer):
         if options["gate"] == "channel":
             self.gate_proj = nn.Linear(self.d_model, width, bias=False)
 
-    def mix(self, x: Tensor) -> Tensor:
-        q = self.stream("q", x, self.heads)
-        k, v = (self.stream(name, x, self.options["kv_heads"]) for name in "kv")
+    def mix(self, x: Tensor, span: Span) -> Tensor:
+        q = self.stream("q", x, span, self.heads)
+        k, v = (self.stream(name, x, span, self.options["kv_heads"]) for name in "kv")
         if self.options["qk_norm"]:
             q, k = self.q_norm(q.to(x.dtype)), self.k_norm(k.to(x.dtype))
         if turned := round(self.options["rope_fraction"] * self.dim):
-            q, k = (rope(y, turned, self.options["rope_base"]) for y in (q, k))
-        q, k, v = (share(y.to(x.dtype), self.heads) for y in (q, k, v))
-        o = attention(q, k, v, self.options["window"])
-        return o * self.stream("gate", x, self.heads).sigmoid() if self.options["gate"] == "channel" else o
+            position = span.position[:1] if span.plain else span.position
+            q, k = (rope(y, position, turned, self.options["rope_base"]) for y in (q, k))
+        o = attention(span, q.to(x.dtype), k.to(x.dtype), v.to(x.dtype), self.options["window"])
+        return o * self.stream("gate", x, span, self.heads).sigmoid() if self.options["gate"] == "channel" else o

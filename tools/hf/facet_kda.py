@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .facet_cache import Span
 from .facet_common import Mixer, Options, delta_rule, split, unit
 
 
@@ -20,9 +21,10 @@ class Layer(Mixer):
         self.A_log = nn.Parameter(torch.zeros(self.heads))
         self.dt_bias = nn.Parameter(torch.zeros(width))
         self.o_norm = nn.RMSNorm(self.dim, model["norm_eps"])
+        self.o_norm.start_scale = options.get("norm_init", 1)
 
-    def mix(self, x: Tensor) -> Tensor:
-        q, k, v, beta, gate = (self.stream(name, x, self.heads) for name in "qkvbg")
+    def mix(self, x: Tensor, span: Span) -> Tensor:
+        q, k, v, beta, gate = (self.stream(name, x, span, self.heads) for name in "qkvbg")
         rate = split(F.softplus(self.f_proj(x).float() + self.dt_bias), self.heads)
-        o = delta_rule(unit(q), unit(k), v, -self.A_log.float().exp()[:, None, None] * rate, beta.sigmoid())
+        o = delta_rule(span, unit(q), unit(k), v, -self.A_log.float().exp()[:, None, None] * rate, beta.sigmoid())
         return self.o_norm(o.to(x.dtype)) * gate.sigmoid()

@@ -4,25 +4,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .facet_common import Options, Simplicial, ages, anchors, chunks
+from .facet_cache import Span, Window
+from .facet_common import Options, Simplicial, ages, anchors, chunks, without_autocast
 
 
-def linsimp(q: Tensor, k: Tensor, r: Tensor, v: Tensor, u: Tensor, omega: Tensor, window: int | str) -> Tensor:
+@without_autocast
+def linsimp(
+    span: Span, name: str, q: Tensor, k: Tensor, r: Tensor, v: Tensor, u: Tensor, omega: Tensor, window: Window
+) -> Tensor:
     def log_features(x: Tensor) -> Tensor:
         return x @ omega.mT - x.square().sum(-1, keepdim=True) / 2
 
     # A column of ones carries the normaliser through the same products.
     chi, v, u = log_features(k).exp(), F.pad(v, (0, 1), value=1), F.pad(u, (0, 1), value=1)
-    state, out = q.new_zeros(*q.shape[:2], omega.shape[1], v.shape[-1]), []
+    r, u = span.window(f"{name}.r", r, window), span.window(f"{name}.u", u, window)
+    state, written, out = span.state(f"{name}.state", chi, v), span.without_padding(chi), []
     for t in chunks(q.shape[2]):
-        z, values, padding = anchors(t, window, q, r, u)
-        logits = log_features(z.flatten(2, 3)).unflatten(2, z.shape[2:4]).masked_fill(padding, -torch.inf)
+        z, values, outside = anchors(span, t, span.reach(window), q, r, u)
+        logits = log_features(z.flatten(2, 3)).unflatten(2, z.shape[2:4]).masked_fill(outside, -torch.inf)
         psi = (logits - logits.amax((3, 4), keepdim=True)).exp().flatten(2, 3)
-        seen = (ages(t, t, q.device) >= 0).repeat_interleave(z.shape[3], 0)
-        read = psi @ state + (psi @ chi[:, :, t].mT * seen) @ v[:, :, t]
-        total = (read.view_as(values) * values).sum(3)
+        seen = span.sees(t, ages(t, t, q.device))
+        earlier = span.from_state(t, (psi @ state).view_as(values).flatten(3)).view_as(values)
+        recent = (psi @ chi[:, :, t].mT * seen.repeat_interleave(z.shape[3], 2)) @ v[:, :, t]
+        total = ((earlier + recent.view_as(values)) * values).sum(3)
         out.append(total[..., :-1] / total[..., -1:])
-        state = state + chi[:, :, t].mT @ v[:, :, t]
+        carried = span.from_state(t, state.flatten(2)[:, :, None]).view_as(state)
+        state = carried + (written[:, :, t].mT * seen[:, :, -1:]) @ v[:, :, t]
+    span.keep_state(f"{name}.state", state)
     return torch.cat(out, 2)
 
 
@@ -31,7 +39,15 @@ class Layer(Simplicial):
         super().__init__(model, options)
         self.register_buffer("omega", torch.zeros(self.heads, options["features"], self.dim))
 
-    def core(self, q: Tensor, k: Tensor, r: Tensor, v: Tensor, u: Tensor) -> Tensor:
-        views = [(k, r, v, u), (r, k, u, v)][: self.options["orientations"]]
-        omega = self.get_buffer("omega").float()
-        return torch.stack([linsimp(q, *view, omega, self.options["window"]) for view in views]).mean(0)
+    def starting_value(self, name: str, x: Tensor) -> Tensor:
+        if name != "omega":
+            return super().starting_value(name, x)
+        # Uniformly drawn orthogonal blocks, whose rows are as long as Gaussian vectors.
+        features = x.shape[1]
+        basis, upper = torch.linalg.qr(x.new_empty(self.heads, -(-features // self.dim), self.dim, self.dim).normal_())
+        directions = basis.mT * upper.diagonal(dim1=-2, dim2=-1).sign()[..., None]
+        return directions.flatten(1, 2)[:, :features] * x.normal_().norm(dim=-1, keepdim=True)
+
+    def core(self, span: Span, q: Tensor, k: Tensor, r: Tensor, v: Tensor, u: Tensor) -> Tensor:
+        views = [("first", q, k, r, v, u), ("second", q, r, k, u, v)][: self.options["orientations"]]
+        return torch.stack([linsimp(span, *view, self.omega, self.options["window"]) for view in views]).mean(0)

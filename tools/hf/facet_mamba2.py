@@ -4,16 +4,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .facet_common import CausalConv, Mixer, Options, ages, chunks, share, split
+from .facet_cache import Span
+from .facet_common import CausalConv, Mixer, Options, ages, chunks, share, split, without_autocast
 
 
-def decayed_sum(q: Tensor, k: Tensor, v: Tensor, log_decay: Tensor) -> Tensor:
-    state, out = q.new_zeros(*q.shape[:2], k.shape[-1], v.shape[-1]), []
+@without_autocast
+def decayed_sum(span: Span, q: Tensor, k: Tensor, v: Tensor, log_decay: Tensor) -> Tensor:
+    state, out = span.state("state", k, v), []
     for t in chunks(q.shape[2]):
         g = log_decay[:, :, t].cumsum(2)
-        fading = (g - g.mT).masked_fill(ages(t, t, q.device) < 0, -torch.inf).exp()
-        out.append((q[:, :, t] * g.exp()) @ state + (q[:, :, t] @ k[:, :, t].mT * fading) @ v[:, :, t])
-        state = g[:, :, -1:].exp() * state + (k[:, :, t].mT * fading[:, :, -1:]) @ v[:, :, t]
+        carried = span.from_state(t, g.exp())
+        fading = (g - g.mT).masked_fill(~span.sees(t, ages(t, t, q.device)), -torch.inf).exp()
+        out.append((q[:, :, t] * carried) @ state + (q[:, :, t] @ k[:, :, t].mT * fading) @ v[:, :, t])
+        state = carried[:, :, -1:] * state + (k[:, :, t].mT * fading[:, :, -1:]) @ v[:, :, t]
+    span.keep_state("state", state)
     return torch.cat(out, 2)
 
 
@@ -30,16 +34,16 @@ class Layer(Mixer):
         super().__init__(model, options, width)
         self.sections, self.streams = [width, width + 2 * keys, self.heads], [width, keys, keys]
         self.in_proj = nn.Linear(self.d_model, sum(self.sections), bias=False)
-        self.conv1d = CausalConv(sum(self.streams), options["conv_size"])
-        self.conv1d.bias = nn.Parameter(torch.zeros(sum(self.streams)))
+        self.conv1d = CausalConv("conv1d", sum(self.streams), options["conv_size"], bias=True)
         self.A_log, self.dt_bias, self.D = (nn.Parameter(torch.zeros(self.heads)) for _ in range(3))
         self.o_norm = GroupNorm(width, model["norm_eps"])
 
-    def mix(self, x: Tensor) -> Tensor:
+    def mix(self, x: Tensor, span: Span) -> Tensor:
         groups = self.options["groups"]
         z, vkq, dt = self.in_proj(x).split(self.sections, -1)
-        v, k, q = F.silu(self.conv1d(vkq)).split(self.streams, -1)
+        v, k, q = F.silu(self.conv1d(vkq, span)).split(self.streams, -1)
         q, k = (share(split(stream, groups), self.heads) for stream in (q, k))
-        v, step = split(v, self.heads), split(F.softplus(dt.float() + self.dt_bias), self.heads)
-        o = decayed_sum(q, k, v * step, -self.A_log.float().exp()[:, None, None] * step) + self.D[:, None, None] * v
+        v, step = split(v, self.heads), span.without_padding(split(F.softplus(dt.float() + self.dt_bias), self.heads))
+        log_decay = -self.A_log.float().exp()[:, None, None] * step
+        o = decayed_sum(span, q, k, v * step, log_decay) + self.D[:, None, None] * v
         return self.o_norm(split(o.transpose(1, 2).flatten(2) * F.silu(z), groups))
