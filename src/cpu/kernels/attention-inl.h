@@ -12,7 +12,7 @@ inline int64_t attention_window(const ops::AttentionForward& op, int64_t keys) {
 inline void load_queries(const ops::AttentionForward& op, const Head& head, Range queries, FlashTile& tile) {
   const Window window = head.window(attention_window(op, op.shape.sequences.length));
   tile.rows = 0;
-  for (int64_t i = queries.begin; i < queries.end; ++i) tile.add_row(window.of(i));
+  for (int64_t i = queries.begin; i < queries.end; ++i) tile.add_rows(window.of(i), 1);
   copy(head.of(op.q, queries), tile.z.top(tile.rows), attention_scale(op.shape) * kLog2E);
 }
 
@@ -21,17 +21,20 @@ inline void attention_forward(const ops::AttentionForward& op, Team team, Arena&
   const PackedKeys keys(scratch, op.shape);
   if (scratch.planning()) return;
   keys.gather(team, op.k, op.v);
-  const Segments segments{op.shape, std::min(kFlashRows, Segments::for_team(op.shape, team, kFlashPanel).size)};
+  const Segments segments{op.shape, std::min(kFlashRows, Segments::for_team(op.shape, team, kFlashRows / 2).size)};
   segments.run(team, [&](const Segment& segment, int thread) {
     const Head& head = segment.head;
     FlashForward tile = tiles[thread];
     load_queries(op, head, segment.positions, tile);
+    tile.upcoming[0] = head.of(op.o, segment.positions);
     tile.run(keys.of(head));
-    const Tensor o = head.of(op.o, segment.positions);
+    float* normalisers = head.normalisers(op.saved) + segment.positions.begin;
     for (int64_t row = 0; row < tile.rows; ++row) {
-      copy(tile.out[row], Row(o, row), 1 / tile.total[row]);
-      head.normalisers(op.saved)[segment.positions.begin + row] = tile.max[row] + std::log2(tile.total[row]);
+      normalisers[row] = tile.max[row] + std::log2(tile.total[row]);
+      tile.total[row] = 1 / tile.total[row];
     }
+    scale_rows(tile.out, tile.total, tile.out.top(tile.rows));
+    copy(tile.out, head.of(op.o, segment.positions));
   });
 }
 
@@ -39,10 +42,15 @@ inline void attention_forward(const ops::AttentionForward& op, Team team, Arena&
 inline void queries_backward(const ops::AttentionBackward& op, const Head& head, Range queries, const HeadKeys& keys,
                              const WindowSums::Rows& dk, const WindowSums::Rows& dv, FlashBackward& tile) {
   load_queries(op.forward, head, queries, tile);
-  const Tensor o = head.of(op.forward.o, queries), d_o = head.of(op.d_o, queries);
-  copy(d_o, tile.dout.top(tile.rows));
-  for (int64_t row = 0; row < tile.rows; ++row) tile.delta[row] = dot(Row(o, row), Row(d_o, row));
+  copy(head.of(op.d_o, queries), tile.dout.top(tile.rows));
+  copy(head.of(op.forward.o, queries), tile.out.top(tile.rows));
+  for (int64_t row = 0; row < tile.rows; ++row) tile.delta[row] = dot(tile.out[row], tile.dout[row], tile.out.cols);
   std::copy_n(head.normalisers(op.forward.saved) + queries.begin, tile.rows, tile.normaliser);
+  const Range next{queries.end, queries.end + kFlashRows};
+  tile.upcoming[0] = head.of(op.dq, queries);
+  tile.upcoming[1] = rows_within(head.of(op.forward.q), next);
+  tile.upcoming[2] = rows_within(head.of(op.forward.o), next);
+  tile.upcoming[3] = rows_within(head.of(op.d_o), next);
   tile.run(keys, dk, dv, false);
   copy(tile.z, head.of(op.dq, queries), attention_scale(head.shape));
 }
@@ -51,7 +59,7 @@ inline void queries_backward(const ops::AttentionBackward& op, const Head& head,
 inline void attention_backward(const ops::AttentionBackward& op, Team team, Arena& scratch) {
   const ops::AttentionForward& forward = op.forward;
   const ops::MixerShape& shape = forward.shape;
-  const Segments segments = Segments::for_team(shared_heads(shape), team, kFlashPanel);
+  const Segments segments = Segments::for_team(shared_heads(shape), team, kFlashRows / 2);
   const int64_t window = attention_window(forward, shape.sequences.length);
   const WindowSums dks(scratch, segments, window), dvs(scratch, segments, window);
   const Copies<FlashBackward, int64_t> tiles(scratch, team.size(), shape.head_dim);

@@ -3,15 +3,9 @@
 namespace facet::cpu::HWY_NAMESPACE {
 
 inline void filter_forward(const ops::FilterForward& op, Team team, Arena& scratch) {
-  const Convolution conv(scratch, op.x, op.weight, op.sequences, false);
-  const Matrix outputs = take_matrix(scratch, team.parts(op.x.rows, op.x.cols), op.x.cols + kLine);
-  if (scratch.planning()) return;
-  team.split(op.x.rows, op.x.cols, [&](Range rows, int64_t part) {
-    for (int64_t n = rows.begin; n < rows.end; ++n) {
-      conv.apply(n, outputs[part]);
-      apply(op.function, op.bias, op.x.cols, outputs[part], nullptr);
-      copy(outputs[part], Row(op.y, n));
-    }
+  conv_forward({op.x, op.weight, op.y, op.sequences}, team, scratch, [&](const Matrix& p, Range columns) {
+    const Tensor bias = op.bias.col_range(columns.begin, columns.size());
+    for (int64_t t = 0; t < p.rows; ++t) apply(op.function, bias, p.cols, p[t], nullptr);
   });
 }
 
@@ -19,11 +13,16 @@ inline void filter_backward(const ops::FilterBackward& op, Team team, Arena& scr
   const ops::FilterForward& in = op.forward;
   const ops::ShortConvBackward linear{in.x, in.weight, op.dy, op.dx, op.dweight, in.sequences};
   conv_backward(linear, op.dbias, team, scratch,
-                [&](const Convolution& conv, int64_t n, float* z, float* slope, float* dp) {
-                  conv.apply(n, z);
-                  apply(in.function, in.bias, in.x.cols, z, slope);
-                  const Row dy(op.dy, n);
-                  for (int64_t i = 0; i < dy.size(); i += kLanes) store(dy.load(i) * load(slope + i), dp + i);
+                [&](const Matrix& p, Range columns, const Matrix& slope, const Matrix& dy) {
+                  const Tensor bias = in.bias.col_range(columns.begin, columns.size());
+                  for (int64_t t = 0; t < p.rows; ++t) {
+                    apply(in.function, bias, p.cols, p[t], slope[t]);
+                    // Where dy is only padding, the slope need not be finite.
+                    for (int64_t i = 0; i < p.cols; i += kLanes) {
+                      const Vec d = load(dy[t] + i);
+                      store(hn::IfThenZeroElse(d == zeros(), d * load(slope[t] + i)), dy[t] + i);
+                    }
+                  }
                 });
 }
 

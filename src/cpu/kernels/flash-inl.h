@@ -7,10 +7,12 @@
 
 namespace facet::cpu::HWY_NAMESPACE {
 
-constexpr int64_t kFlashRows = 128;  // Share one reading of the keys.
-constexpr int64_t kFlashPanel = 64;  // The rows, and
-constexpr int64_t kFlashKeys = 64;   // the keys, of one block of scores.
+// A strip of rows is one register tile wide, and its scores against one block of keys stay in the first-level cache.
+constexpr int64_t kFlashStrip = kTileVectors * kLanes;
+constexpr int64_t kFlashRows = kTileVectors == 3 ? 96 : 128;  // Share one reading of the keys.
+constexpr int64_t kFlashKeys = 64;                            // In a block.
 constexpr int64_t kFlashMostKeys = 80;
+constexpr int64_t kFlashStep = 16;  // Along the diagonal, a block is cut short in steps of this many keys.
 
 // One head's keys and values, [T, D].
 struct HeadKeys {
@@ -18,6 +20,9 @@ struct HeadKeys {
   // Blocks of keys end at multiples of kFlashKeys, so that a row's bits do not depend on the other rows of its tile,
   // which may be those of other documents.
   bool on_grid;
+
+  // Where to start, so as to take in `key`. Sums go kAbreast keys at a time, which the grid keeps together.
+  int64_t first_block(int64_t key) const { return on_grid ? key / kAbreast * kAbreast : key; }
 
   // The end of the block that starts at `first`. Off the grid, the last block takes in what would be a sliver after it.
   int64_t block_end(int64_t first, int64_t end) const {
@@ -62,61 +67,97 @@ class FlashTile {
         last_key_(arena.take_array<int32_t>(kFlashRows)),
         z_t_(take_matrix(arena, dim, kFlashRows)),
         out_t_(take_matrix(arena, dim, kFlashRows)),
-        scores_(take_matrix(arena, kFlashMostKeys, kFlashPanel)) {}
+        scores_(take_matrix(arena, kFlashMostKeys, kFlashRows)) {}
 
   Matrix z, out;
   int64_t rows = 0;
+  Tensor upcoming[4];  // What the caller will touch next, to be fetched bit by bit during a run.
 
-  // Adds a row, whose z the caller fills. Neither end of its range may be below the row before's.
-  int64_t add_row(Range keys) {
-    first_key_[rows] = static_cast<int32_t>(keys.begin);
-    last_key_[rows] = static_cast<int32_t>(keys.end - 1);
-    return rows++;
+  // Adds rows, whose z the caller fills. Neither end of their range may be below the row before's.
+  Range add_rows(Range keys, int64_t count) {
+    std::fill_n(first_key_ + rows, count, static_cast<int32_t>(keys.begin));
+    std::fill_n(last_key_ + rows, count, static_cast<int32_t>(keys.end - 1));
+    rows += count;
+    return {rows - count, rows};
   }
 
  protected:
-  // Calls body(keys, panel, scores) on each block that some row sees, with its keys and values in k_ and v_.
-  // A key that a row does not see scores -infinity.
+  // Calls body(keys) on each block that some row sees.
   template <class Body>
   void for_each_block(const HeadKeys& head, const Body& body) {
     std::fill(first_key_ + rows, first_key_ + round_up(rows, kLanes), first_key_[rows - 1]);
     std::fill(last_key_ + rows, last_key_ + round_up(rows, kLanes), last_key_[rows - 1]);
     transpose(z.top(rows), z_t_);
     const int64_t end = last_key_[rows - 1] + 1;
-    for (Range keys{0, first_key_[0]}; keys.end < end;) {
-      const int64_t first = keys.end;
-      keys = {first, head.block_end(first, end)};
-      k_ = head.k.row_range(first, keys.size());
-      v_ = head.v.row_range(first, keys.size());
-      const int64_t begin_row = (std::lower_bound(last_key_, last_key_ + rows, first) - last_key_) / kLanes * kLanes;
-      const int64_t end_row = std::lower_bound(first_key_, first_key_ + rows, keys.end) - first_key_;
-      for (int64_t row = begin_row; row < end_row; row += kFlashPanel) {
-        const Range panel{row, std::min(end_row, row + kFlashPanel)};
-        const Matrix scores = scores_.top(keys.size()).col_range(0, panel.size());
-        multiply(scores, k_, columns(z_t_, panel));
-        mask(keys, panel, scores);
-        body(keys, panel, scores);
-      }
+    for (Range keys{0, head.first_block(first_key_[0])}; keys.end < end;) {
+      keys = {keys.end, head.block_end(keys.end, end)};
+      body(keys);
     }
   }
 
-  static Matrix columns(const Matrix& x, Range panel) { return x.col_range(panel.begin, panel.size()); }
+  // Calls body(keys, strip) on the rows that see a block, with its keys up to the last step that the strip sees.
+  template <class Body>
+  void for_each_strip(Range block, const Body& body) {
+    const Range seeing = rows_seeing(block);
+    for (int64_t row = seeing.begin / kLanes * kLanes; row < seeing.end; row += kFlashStrip) {
+      const Range strip{row, std::min(seeing.end, row + kFlashStrip)};
+      const int64_t seen = round_up(last_key_[strip.end - 1] + 1 - block.begin, kFlashStep);
+      fetch_some();
+      body(Range{block.begin, std::min(block.end, block.begin + seen)}, strip);
+    }
+  }
+
+  Range rows_seeing(Range keys) const {
+    if (last_key_[0] >= keys.begin && first_key_[rows - 1] < keys.end) return {0, rows};
+    return {std::lower_bound(last_key_, last_key_ + rows, keys.begin) - last_key_,
+            std::lower_bound(first_key_, first_key_ + rows, keys.end) - first_key_};
+  }
+
+  // A key that a row does not see scores -infinity, and so do some more, up to a multiple of kAbreast.
+  HWY_NOINLINE void find_scores(const HeadKeys& head, Range keys, Range strip, const Matrix scores) const {
+    multiply(scores, head.k.at(keys), columns(z_t_, strip));
+    if (scores.rows % kAbreast != 0) fill(scores.at({scores.rows, round_up(scores.rows, kAbreast)}), -kInfinity);
+    for (int64_t i = 0; i < strip.size(); i += kLanes) {
+      const int32_t* first = first_key_ + strip.begin + i;
+      const int32_t* last = last_key_ + strip.begin + i;
+      const auto mask = [&](int64_t j) {
+        const auto key = hn::Set(kInts, static_cast<int32_t>(j));
+        const auto unseen = hn::Or(hn::Lt(key, hn::LoadU(kInts, first)), hn::Gt(key, hn::LoadU(kInts, last)));
+        float* score = scores[j - keys.begin] + i;
+        store(hn::IfThenElse(hn::RebindMask(kFloats, unseen), splat(-kInfinity), load(score)), score);
+      };
+      for (int64_t j = keys.begin; j < std::min<int64_t>(keys.end, first[kLanes - 1]); ++j) mask(j);
+      for (int64_t j = std::max<int64_t>(keys.begin, last[0] + 1); j < keys.end; ++j) mask(j);
+    }
+  }
+
+  static Matrix columns(const Matrix& x, Range strip) { return x.col_range(strip.begin, strip.size()); }
+
+  // Turns one vector of rows' scores into 2^(score - shift), and returns their sum.
+  static HWY_INLINE Vec exponentiate(const Matrix scores, Vec shift) {
+    Vec sum = zeros();
+    for (int64_t j = 0; j < scores.rows; j += kAbreast) {
+      Vecs p;
+      abreast([&](int r) { p[r] = load(scores[j + r]) - shift; });
+      exp2_each(p);
+      abreast([&](int r) { store(p[r], scores[j + r]); });
+      sum += (p[0] + p[1]) + (p[2] + p[3]);
+    }
+    return sum;
+  }
 
   int32_t* first_key_;
   int32_t* last_key_;
-  Matrix z_t_, out_t_, scores_, k_, v_;
+  Matrix z_t_, out_t_, scores_;
 
  private:
-  void mask(Range keys, Range panel, const Matrix scores) const {
-    for (int64_t i = 0; i < panel.size(); i += kLanes) {
-      const int32_t* first = first_key_ + panel.begin + i;
-      const int32_t* last = last_key_ + panel.begin + i;
-      if (first[kLanes - 1] <= keys.begin && last[0] >= keys.end - 1) continue;
-      for (int64_t j = 0; j < scores.rows; ++j) {
-        const auto key = hn::Set(kInts, static_cast<int32_t>(keys.begin + j));
-        const auto unseen = hn::Or(hn::Lt(key, hn::LoadU(kInts, first)), hn::Gt(key, hn::LoadU(kInts, last)));
-        store(hn::IfThenElse(hn::RebindMask(kFloats, unseen), splat(-kInfinity), load(scores[j] + i)), scores[j] + i);
-      }
+  void fetch_some() {
+    constexpr int64_t kRows = 4;
+    for (Tensor& x : upcoming) {
+      if (x.rows == 0) continue;
+      fetch_rows(x, 0, kRows);
+      x = rows_within(x, {kRows, x.rows});
+      return;
     }
   }
 };
@@ -126,7 +167,7 @@ class FlashForward : public FlashTile {
   FlashForward(Arena& arena, int64_t dim)
       : FlashTile(arena, dim), max(take_vector(arena, kFlashRows)), total(take_vector(arena, kFlashRows)) {}
 
-  float* max;
+  float* max;  // Up to kSlack below the highest score.
   float* total;
 
   // Fills out, max and total.
@@ -134,35 +175,41 @@ class FlashForward : public FlashTile {
     fill({max, 1, rows, 0}, kLowest);
     clear(total, rows);
     fill(out_t_.col_range(0, rows), 0);
-    for_each_block(head, [&](Range, Range panel, const Matrix& scores) {
-      for (int64_t i = 0; i < panel.size(); i += kLanes) exponentiate(scores.col_range(i, kLanes), panel.begin + i);
-      multiply_add(columns(out_t_, panel), transposed(v_), scores);
+    for_each_block(head, [&](Range block) {
+      for_each_strip(block, [&](Range keys, Range strip) {
+        const Matrix scores = scores_.top(keys.size()).col_range(0, strip.size());
+        find_scores(head, keys, strip, scores);
+        for (int64_t i = 0; i < strip.size(); i += kLanes) weigh(scores.col_range(i, kLanes), strip.begin + i);
+        multiply_add(columns(out_t_, strip), transposed(head.v.at(keys)), scores);
+      });
     });
     transpose(out_t_.col_range(0, rows), out);
   }
 
  private:
+  // A row's max moves only for a score that passes it by this much, so its sums are seldom scaled.
+  static constexpr float kSlack = 8;
+
   // Turns one vector of rows' scores into p, and moves their sums so far to the new maximum.
-  void exponentiate(const Matrix scores, int64_t row) const {
+  HWY_NOINLINE void weigh(const Matrix scores, int64_t row) const {
     const Vec before = load(max + row);
-    Vec highest = before, other = before;
-    for (int64_t j = 0; j <= (scores.rows - 1) / 2; ++j) {
-      highest = hn::Max(highest, load(scores[j]));
-      other = hn::Max(other, load(scores[scores.rows - 1 - j]));
+    Vecs highest;
+    abreast([&](int r) { highest[r] = before; });
+    for (int64_t j = 0; j < scores.rows; j += kAbreast)
+      abreast([&](int r) { highest[r] = hn::Max(highest[r], load(scores[j + r])); });
+    abreast([&](int r) { highest[0] = hn::Max(highest[0], highest[r]); });
+    const auto moves = highest[0] > before + splat(kSlack);
+    const Vec after = hn::IfThenElse(moves, highest[0], before);
+    if (!hn::AllFalse(kFloats, moves)) {
+      const Vec shrink = exp2(before - after);
+      const Matrix sums = out_t_.col_range(row, kLanes);
+      store(after, max + row);
+      store(load(total + row) * shrink, total + row);
+      if (!hn::AllTrue(kFloats, before == splat(kLowest))) {
+        for (int64_t d = 0; d < sums.rows; ++d) store(load(sums[d]) * shrink, sums[d]);
+      }
     }
-    highest = hn::Max(highest, other);
-    Vec block = zeros();
-    for (int64_t j = 0; j < scores.rows; ++j) {
-      const Vec p = exp2(load(scores[j]) - highest);
-      store(p, scores[j]);
-      block += p;
-    }
-    const Vec shrink = exp2(before - highest);
-    store(highest, max + row);
-    store(mul_add(load(total + row), shrink, block), total + row);
-    if (hn::AllTrue(kFloats, hn::Eq(before, highest))) return;
-    const Matrix sums = out_t_.col_range(row, kLanes);
-    for (int64_t d = 0; d < sums.rows; ++d) store(load(sums[d]) * shrink, sums[d]);
+    add_to(total + row, exponentiate(scores, after));
   }
 };
 
@@ -178,7 +225,7 @@ class FlashBackward : public FlashTile {
         delta(take_vector(arena, kFlashRows)),
         dout_t_(take_matrix(arena, dim, kFlashRows)),
         dz_t_(take_matrix(arena, dim, kFlashRows)),
-        dscores_(take_matrix(arena, kFlashMostKeys, kFlashPanel)) {}
+        dscores_(take_matrix(arena, kFlashMostKeys, kFlashRows)) {}
 
   Matrix dout;
   float* normaliser;
@@ -189,28 +236,44 @@ class FlashBackward : public FlashTile {
     transpose(dout.top(rows), dout_t_);
     fill(dz_t_.col_range(0, rows), 0);
     if (with_out) fill(out_t_.col_range(0, rows), 0);
-    for_each_block(head, [&](Range keys, Range panel, const Matrix p) {
-      for (int64_t i = 0; i < p.cols; i += kLanes) {
-        const Vec shift = load(normaliser + panel.begin + i);
-        for (int64_t j = 0; j < p.rows; ++j) store(exp2(load(p[j] + i) - shift), p[j] + i);
+    for_each_block(head, [&](Range block) {
+      for_each_strip(block, [&](Range keys, Range strip) {
+        const Matrix p = columns(scores_.top(keys.size()), strip), ds = columns(dscores_.top(keys.size()), strip);
+        find_scores(head, keys, strip, p);
+        weigh(p, normaliser + strip.begin);
+        if (with_out) multiply_add(columns(out_t_, strip), transposed(head.v.at(keys)), p);
+        multiply(ds, head.v.at(keys), columns(dout_t_, strip));
+        find_dscores(p, delta + strip.begin, ds);
+        multiply_add(columns(dz_t_, strip), transposed(head.k.at(keys)), ds);
+      });
+      // Steps of keys go together while the same rows come first among those that see them.
+      for (Range keys{0, block.begin}; keys.end < block.end;) {
+        const int64_t first = keys.end, first_row = rows_seeing({first, block.end}).begin;
+        keys = {first, std::min(block.end, first + round_up(last_key_[first_row] + 1 - first, kFlashStep))};
+        const Range seeing = rows_seeing(keys), within{keys.begin - block.begin, keys.end - block.begin};
+        if (seeing.size() <= 0) continue;
+        multiply_add(dk.at(keys), columns(dscores_.at(within), seeing), z.at(seeing));
+        multiply_add(dv.at(keys), columns(scores_.at(within), seeing), dout.at(seeing));
       }
-      if (with_out) multiply_add(columns(out_t_, panel), transposed(v_), p);
-      multiply_add(dv.at(keys), p, dout.row_range(panel.begin, panel.size()));
-      const Matrix ds = dscores_.top(p.rows).col_range(0, p.cols);
-      multiply(ds, v_, columns(dout_t_, panel));
-      const float* mean = delta + panel.begin;
-      for (int64_t j = 0; j < p.rows; ++j) {
-        for (int64_t i = 0; i < p.cols; i += kLanes)
-          store(load(p[j] + i) * (load(ds[j] + i) - load(mean + i)), ds[j] + i);
-      }
-      multiply_add(columns(dz_t_, panel), transposed(k_), ds);
-      multiply_add(dk.at(keys), ds, z.row_range(panel.begin, panel.size()));
     });
     transpose(dz_t_.col_range(0, rows), z);
     if (with_out) transpose(out_t_.col_range(0, rows), out);
   }
 
  private:
+  static HWY_NOINLINE void weigh(const Matrix scores, const float* normalisers) {
+    for (int64_t i = 0; i < scores.cols; i += kLanes) exponentiate(scores.col_range(i, kLanes), load(normalisers + i));
+  }
+
+  // ds, in place of dout . v.
+  static HWY_NOINLINE void find_dscores(const Matrix p, const float* deltas, const Matrix ds) {
+    for (int64_t i = 0; i < p.cols; i += kLanes) {
+      const Vec mean = load(deltas + i);
+      for (int64_t j = 0; j < p.rows; j += kAbreast)
+        abreast([&](int r) { store(load(p[j + r] + i) * (load(ds[j + r] + i) - mean), ds[j + r] + i); });
+    }
+  }
+
   Matrix dout_t_, dz_t_, dscores_;
 };
 

@@ -24,6 +24,11 @@ struct KdaShape {
   bool head_decay;
 };
 
+// Whether whole heads keep the team busy. A task then does all of a chunk's work while the chunk is in its cache.
+inline bool heads_fill(const ops::MixerShape& shape, Team team) {
+  return 7 * round_up(head_count(shape), team.size()) <= 8 * head_count(shape);
+}
+
 // Calls task(head, columns, thread) on strips of the state, as narrow as it takes to occupy the team.
 template <class Task>
 void run_strips(const ops::MixerShape& shape, Team team, const Task& task) {
@@ -38,6 +43,7 @@ void run_strips(const ops::MixerShape& shape, Team team, const Task& task) {
 
 inline Matrix strip(const Matrix& x, Range columns) { return x.col_range(columns.begin, columns.size()); }
 inline Tensor strip(const Tensor& x, Range columns) { return x.col_range(columns.begin, columns.size()); }
+inline Range whole_vectors(Range columns) { return {columns.begin, round_up(columns.end, kLanes)}; }
 
 // What the forward op keeps.
 class KdaSaved {
@@ -45,6 +51,8 @@ class KdaSaved {
   struct Chunk {
     Matrix a, m, n;
     Matrix overlap;  // L without beta. It has rows only with one decay for a head.
+
+    Tensor squares() const { return as_tensor(a.top(a.rows + m.rows + overlap.rows)); }
   };
 
   KdaSaved(Arena& arena, const KdaShape& shape)
@@ -52,7 +60,7 @@ class KdaSaved {
         squares_(shape.head_decay ? 3 : 2),
         pairs_(packed(arena, squares_ * shape.chunks.count() * shape.chunk, shape.chunk)),
         writes_(packed(arena, shape.chunks.count() * shape.chunk, shape.values)),
-        states_(packed(arena, head_count(shape.chunks.shape) * (shape.spans - 1) * shape.dim, shape.values)) {}
+        states_(packed(arena, head_count(shape.chunks.shape) * (shape.spans - 1) * shape.values, shape.dim)) {}
 
   static KdaSaved in(const Tensor& saved, const KdaShape& shape) {
     Arena arena(saved.data, saved.bytes());
@@ -66,9 +74,9 @@ class KdaSaved {
             pairs.at({2 * size, pairs.rows})};
   }
 
-  // The state entering a span, from the second on.
+  // S^T entering a span, from the second on.
   Matrix state(const Head& head, int64_t span) const {
-    return states_.row_range((head.index * (shape_.spans - 1) + span - 1) * shape_.dim, shape_.dim);
+    return states_.row_range((head.index * (shape_.spans - 1) + span - 1) * shape_.values, shape_.values);
   }
 
  private:
@@ -129,14 +137,38 @@ struct HeadDecays {
   }
 };
 
-// One chunk's decays, where each channel has its own.
-inline void read_channel_decays(const Tensor& log_decay, const float* carried, const Matrix x) {
+// One chunk's decays, where each channel has its own. The rows of x are a multiple of kAbreast.
+inline HWY_NOINLINE void read_channel_decays(const Tensor& log_decay, const float* carried, const Matrix x) {
   copy(log_decay, x, kLog2E);
+  for (int64_t t = 0; t < x.rows; t += kAbreast) {
+    for (int64_t i = 0; i < x.cols; i += kLanes) {
+      Vecs decays;
+      abreast([&](int r) { decays[r] = load(x[t + r] + i); });
+      exp2_each(decays);
+      abreast([&](int r) { store(decays[r], x[t + r] + i); });
+    }
+  }
   for (int64_t t = 0; t < x.rows; ++t) {
-    for (int64_t i = 0; i < x.cols; i += kLanes) store(exp2(load(x[t] + i)), x[t] + i);
     if (carried[t] == 0) clear(x[t], x.cols);
   }
 }
+
+// One head's part of each stream.
+struct KdaStreams {
+  KdaStreams(const ops::KdaForward& op, const Head& head)
+      : q(head.shared().of(op.q)),
+        k(head.shared().of(op.k)),
+        v(head.of(op.v)),
+        log_decay(head.of(op.log_decay)),
+        beta(head.of(op.beta)),
+        o(head.of(op.o)),
+        documents(head.documents()),
+        scale(attention_scale(op.shape)) {}
+
+  Tensor q, k, v, log_decay, beta, o;
+  Documents documents;
+  float scale;
+};
 
 // The inputs of one chunk, [C, D]. Past the end of the sequence they are zeros, with a decay of one.
 struct KdaChunk {
@@ -144,8 +176,7 @@ struct KdaChunk {
       : q(take_matrix(arena, shape.chunk, shape.dim)),
         k(take_matrix(arena, shape.chunk, shape.dim)),
         decay(take_matrix(arena, shape.head_decay ? 0 : shape.chunk, shape.dim)),
-        qg(take_matrix(arena, shape.chunk, shape.dim)),
-        kg(take_matrix(arena, shape.chunk, shape.dim)),
+        readers(take_matrix(arena, 2 * shape.chunk, shape.dim)),
         kr(take_matrix(arena, shape.chunk, shape.dim)),
         shared(arena, shape.chunk),
         beta(take_vector(arena, shape.chunk)),
@@ -153,52 +184,65 @@ struct KdaChunk {
         whole_decay(take_vector(arena, shape.dim)),
         head_decay(shape.head_decay) {}
 
-  Matrix q, k, decay, qg, kg, kr;
+  Matrix q, k, decay;
+  Matrix readers;  // Kg above Qg, so that one product takes both.
+  Matrix kr;
   HeadDecays shared;  // In place of `decay`, if head_decay.
   float* beta;
   float* carried;      // 0 where a document starts, and 1 elsewhere.
   float* whole_decay;  // e_C
   bool head_decay;
 
-  void read(const ops::KdaForward& op, const Head& head, Range positions) const {
-    copy(head.shared().of(op.q, positions), q, attention_scale(op.shape));
-    copy(head.shared().of(op.k, positions), k);
-    const Tensor betas = head.of(op.beta, positions);
-    const Documents documents = head.documents();
-    for (int64_t t = 0; t < k.rows; ++t) {
-      beta[t] = t < betas.rows ? *betas.row<float>(t) : 0;
-      carried[t] = t < betas.rows && documents.restart_at(positions.begin + t) ? 0 : 1;
-    }
-    if (head_decay) return shared.read(head.of(op.log_decay, positions), carried);
-    read_channel_decays(head.of(op.log_decay, positions), carried, decay);
+  // All but q and beta.
+  HWY_NOINLINE void read_keys(const KdaStreams& in, Range positions) const {
+    copy(rows_at(in.k, positions), k);
+    fill({carried, 1, k.rows, 0}, 1);
+    for (int64_t t = 0; in.documents.spans != nullptr && t < positions.size(); ++t)
+      carried[t] = in.documents.restart_at(positions.begin + t) ? 0 : 1;
+    if (head_decay) return shared.read(rows_at(in.log_decay, positions), carried);
+    read_channel_decays(rows_at(in.log_decay, positions), carried, decay);
   }
 
-  // Fills qg, kg, kr and whole_decay.
-  void apply_decay() const {
+  HWY_NOINLINE void read(const KdaStreams& in, Range positions) const {
+    copy(rows_at(in.q, positions), q, in.scale);
+    for (int64_t t = 0; t < k.rows; ++t) beta[t] = t < positions.size() ? *in.beta.row<float>(positions.begin + t) : 0;
+    read_keys(in, positions);
+  }
+
+  // Fills kr and whole_decay.
+  HWY_NOINLINE void decay_writes() const {
     if (head_decay) {
-      scale_rows(q, shared.since, qg);
-      scale_rows(k, shared.since, kg);
       scale_rows(k, shared.until, kr);
       return fill({whole_decay, 1, k.cols, 0}, shared.whole());
     }
     const KdaChunk c = *this;  // A copy stays in registers across the stores.
-    for (int64_t i = 0; i < c.q.cols; i += kLanes) {
-      Vec since = splat(1.0F), until = splat(1.0F);
-      for (int64_t t = 0, back = c.q.rows - 1; back >= 0; ++t, --back) {
-        since *= load(c.decay[t] + i);
-        store(load(c.q[t] + i) * since, c.qg[t] + i);
-        store(load(c.k[t] + i) * since, c.kg[t] + i);
-        store(load(c.k[back] + i) * until, c.kr[back] + i);
-        until *= load(c.decay[back] + i);
+    for (int64_t i = 0; i < c.k.cols; i += kLanes) {
+      Vec until = splat(1.0F);
+      for (int64_t at = (c.k.rows - 1) * c.k.stride + i; at >= 0; at -= c.k.stride) {
+        store(load(c.k.data + at) * until, c.kr.data + at);
+        until *= load(c.decay.data + at);
       }
-      store(since, c.whole_decay + i);
+      store(until, c.whole_decay + i);
     }
   }
 
-  // next = Diag(e_C) state + Kr^T n. They may be the same matrix.
-  void advance(const Matrix& state, const Matrix& n, const Matrix& next) const {
-    scale_rows(state, whole_decay, next);
-    multiply_add(next, transposed(kr), n);
+  // Fills readers too.
+  HWY_NOINLINE void apply_decay() const {
+    decay_writes();
+    const Matrix kg = readers.top(k.rows), qg = readers.row_range(k.rows, k.rows);
+    if (head_decay) {
+      scale_rows(k, shared.since, kg);
+      return scale_rows(q, shared.since, qg);
+    }
+    const KdaChunk c = *this;
+    for (int64_t i = 0; i < c.k.cols; i += kLanes) {
+      Vec since = splat(1.0F);
+      for (int64_t at = i; at < c.k.rows * c.k.stride; at += c.k.stride) {
+        since *= load(c.decay.data + at);
+        store(load(c.k.data + at) * since, kg.data + at);
+        store(load(c.q.data + at) * since, qg.data + at);
+      }
+    }
   }
 };
 

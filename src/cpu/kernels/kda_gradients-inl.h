@@ -8,102 +8,137 @@
 
 namespace facet::cpu::HWY_NAMESPACE {
 
-// What the strips hand to one chunk.
-struct KdaReplay {
-  KdaReplay(Arena& arena, const KdaShape& shape)
-      : state(take_matrix(arena, shape.dim, shape.values)),
-        dstate(take_matrix(arena, shape.dim, shape.values)),
-        x(take_matrix(arena, shape.chunk, shape.values)) {}
-
-  Matrix state, dstate, x;
-};
-
+// S and G are held as their transposes [V, D], which is how most of these products take them.
 struct KdaGradientWork {
   KdaGradientWork(Arena& arena, const KdaShape& shape)
       : chunk(arena, shape),
-        flipped(take_matrix(arena, shape.values, std::max(shape.dim, shape.chunk))),
-        d_o(take_matrix(arena, shape.chunk, shape.values)),
-        dn(take_matrix(arena, shape.chunk, shape.values)),
-        a(take_matrix(arena, shape.chunk, shape.dim)),
-        r(take_matrix(arena, shape.chunk, shape.dim)),
+        values(take_matrix(arena, 3 * shape.chunk, shape.values)),
+        d_o(values.row_range(shape.chunk, shape.chunk)),
+        x(values.row_range(2 * shape.chunk, shape.chunk)),
+        spare(take_matrix(arena, shape.chunk, shape.values)),
+        kr_t(take_matrix(arena, shape.dim, shape.chunk)),
+        flipped(take_matrix(arena, shape.values, shape.chunk)),
+        a(take_matrix(arena, 2 * shape.chunk, shape.dim).top(shape.chunk)),
+        r(a.row_range(shape.chunk, shape.chunk)),
         c(take_matrix(arena, shape.chunk, shape.dim)),
         f(take_matrix(arena, shape.chunk, shape.dim)),
         dlog_decay(take_matrix(arena, shape.chunk, shape.head_decay ? 1 : shape.dim)),
         dq(take_matrix(arena, shape.chunk, shape.dim)),
         dk(take_matrix(arena, shape.chunk, shape.dim)),
-        p(take_matrix(arena, shape.chunk, shape.chunk)),
-        minus_r(take_matrix(arena, shape.chunk, shape.chunk)),
+        p(take_matrix(arena, 2 * shape.chunk, shape.chunk).top(shape.chunk)),
+        minus_r(p.row_range(shape.chunk, shape.chunk)),
         e(take_matrix(arena, shape.head_decay ? shape.chunk : 0, shape.chunk)),
         through(take_vector(arena, shape.dim)),
         crossing(take_vector(arena, shape.chunk)),
         dbeta(take_vector(arena, shape.chunk)) {}
 
   KdaChunk chunk;
-  Matrix flipped, d_o, dn, a, r, c, f, dlog_decay;
+  // Matrices that meet the same factor lie one above the other: -beta X, dO and X in `values`; a and r; p and minus_r.
+  Matrix values, d_o, x, spare, kr_t, flipped, a, r, c, f, dlog_decay;
   Matrix dq, dk;  // Summed over the heads that share them.
   Matrix p, minus_r, e;
   float* through;  // rowsum(S * G)
   float* crossing;
-  float* dbeta;  // r . k
+  float* dbeta;
 };
 
-// Finishes a, r and c for one vector of channels, from dO S^T and X S^T.
-HWY_INLINE void kda_pair_gradients(const KdaGradientWork& w, int64_t d) {
-  const KdaChunk& chunk = w.chunk;
-  const int64_t stride = chunk.k.stride;  // Of every [C, D] matrix.
-  const float* k = chunk.k.data + d;
-  const float* decay = chunk.decay.data + d;
-  float* c = w.c.data + d;
-  for (int64_t i = 0; i < chunk.k.rows; ++i) {
-    const float* p = w.p[i];
-    const float* minus_r = w.minus_r[i];
-    const Vec q = load(chunk.q[i] + d), minus_beta_k = load(k + i * stride) * splat(-chunk.beta[i]);
-    Vec e = load(decay + i * stride), a = zeros(), r = zeros();
-    store(zeros(), c + i * stride);
-    for (int64_t j = i - 1; j >= 0; --j) {
-      const Vec key = load(k + j * stride) * e, from_q = splat(p[j]), from_k = splat(minus_r[j]);
-      a = mul_add(from_q, key, a);
-      r = mul_add(from_k, key, r);
-      add_product_to(c + j * stride, mul_add(from_q, q, from_k * minus_beta_k), e);
-      e *= load(decay + j * stride);
+// Finishes a, r and c for one vector of channels, from dO S^T and X S^T. It takes two rows at a time, and leaves the
+// second's own decay out of e.
+inline HWY_NOINLINE void kda_pair_gradients(const KdaGradientWork& w, int64_t d) {
+  const int64_t rows = w.c.rows, stride = w.c.stride;  // Of every [C, D] matrix.
+  const float *q = w.chunk.q.data + d, *k = w.chunk.k.data + d, *decay = w.chunk.decay.data + d, *beta = w.chunk.beta;
+  float *a = w.a.data + d, *r = w.r.data + d, *c = w.c.data + d;
+  const Matrix p = w.p, minus_r = w.minus_r;
+  for (int64_t i = 0; i < rows; i += 2) {
+    const int64_t first = i * stride, second = first + stride;
+    const float *p0 = p[i], *p1 = p[i + 1], *s0 = minus_r[i], *s1 = minus_r[i + 1];
+    const Vec q0 = load(q + first), k0 = load(k + first) * splat(-beta[i]);
+    const Vec q1 = load(q + second) * load(decay + second);
+    const Vec k1 = load(k + second) * splat(-beta[i + 1]) * load(decay + second);
+    Vec a0 = zeros(), r0 = zeros(), a1 = splat(p1[i]) * load(k + first), r1 = splat(s1[i]) * load(k + first);
+    Vec e = load(decay + first);
+    store(mul_add(splat(p1[i]), q1, splat(s1[i]) * k1), c + first);
+    store(zeros(), c + second);
+    for (int64_t j = i - 1, at = first - stride; j >= 0; --j, at -= stride) {
+      const Vec key = load(k + at) * e;
+      const Vec from_q0 = splat(p0[j]), from_k0 = splat(s0[j]);
+      a0 = mul_add(from_q0, key, a0);
+      r0 = mul_add(from_k0, key, r0);
+      const Vec from_first = mul_add(from_q0, q0, from_k0 * k0);
+      const Vec from_q1 = splat(p1[j]), from_k1 = splat(s1[j]);
+      a1 = mul_add(from_q1, key, a1);
+      r1 = mul_add(from_k1, key, r1);
+      add_product_to(c + at, from_first + mul_add(from_q1, q1, from_k1 * k1), e);
+      e *= load(decay + at);
     }
-    store(mul_add(load(w.a[i] + d), e, a), w.a[i] + d);
-    store(hn::Neg(mul_add(load(w.r[i] + d), e, r)), w.r[i] + d);
+    store(mul_add(load(a + first), e, a0), a + first);
+    store(hn::Neg(mul_add(load(r + first), e, r0)), r + first);
+    store(mul_add(load(a + second), e, a1) * load(decay + second), a + second);
+    store(hn::Neg(mul_add(load(r + second), e, r1) * load(decay + second)), r + second);
   }
 }
 
 // For one vector of channels: dlog_decay, dq in place of a, and dk in place of c.
-HWY_INLINE void kda_combine(const KdaGradientWork& w, int64_t d) {
-  const KdaChunk& chunk = w.chunk;
+inline HWY_NOINLINE void kda_combine(const KdaGradientWork& w, int64_t d) {
+  const int64_t rows = w.c.rows, stride = w.c.stride, diagonal = w.p.stride + 1;
+  const float *qs = w.chunk.q.data, *ks = w.chunk.k.data, *decay = w.chunk.decay.data, *r = w.r.data, *p = w.p.data;
+  const float *beta = w.chunk.beta, *carried = w.chunk.carried;
+  float *as = w.a.data, *cs = w.c.data, *fs = w.f.data, *dlog_decay = w.dlog_decay.data;
   Vec until = splat(1.0F), after = zeros();
-  for (int64_t t = chunk.k.rows - 1; t >= 0; --t) {
-    const Vec q = load(chunk.q[t] + d), k = load(chunk.k[t] + d), own = splat(w.p[t][t]);
-    const Vec a = load(w.a[t] + d), c = load(w.c[t] + d), f = load(w.f[t] + d) * until;
-    const Vec beta_r = load(w.r[t] + d) * splat(chunk.beta[t]);
+  for (int64_t t = rows - 1, at = t * stride + d; t >= 0; --t, at -= stride) {
+    const Vec q = load(qs + at), k = load(ks + at), own = splat(p[t * diagonal]);
+    const Vec a = load(as + at), c = load(cs + at), f = load(fs + at) * until;
+    const Vec beta_r = load(r + at) * splat(beta[t]);
     // At a document's start the sum is zero, but for rounding, which the document before it must not inherit.
     after += mul_add(q, a, k * (beta_r - c));
-    if (chunk.carried[t] == 0) after = zeros();
-    store(after, w.dlog_decay[t] + d);
-    store(mul_add(own, k, a), w.a[t] + d);
-    store(mul_add(own, q, beta_r + c + f), w.c[t] + d);
-    store(k * f, w.f[t] + d);
-    until *= load(chunk.decay[t] + d);
+    if (HWY_UNLIKELY(carried[t] == 0)) after = zeros();
+    store(after, dlog_decay + at);
+    store(mul_add(own, k, a), as + at);
+    store(mul_add(own, q, beta_r + c + f), cs + at);
+    store(k * f, fs + at);
+    until *= load(decay + at);
   }
   Vec before = until * load(w.through + d);
-  for (int64_t t = 0; t < chunk.k.rows; ++t) {
-    add_to(w.dlog_decay[t] + d, before);
-    before += load(w.f[t] + d);
+  for (int64_t at = d; at < rows * stride; at += stride) {
+    add_to(dlog_decay + at, before);
+    before += load(fs + at);
   }
 }
 
+// to[t] += a[t] . b[t], for each row t. The rows are a multiple of kAbreast.
+inline HWY_NOINLINE void add_row_dots(const Matrix a, const Matrix b, float* to) {
+  for (int64_t t = 0; t < a.rows; t += kAbreast) {
+    Vecs sums;
+    abreast([&](int r) { sums[r] = zeros(); });
+    for (int64_t i = 0; i < a.cols; i += kLanes)
+      abreast([&](int r) { sums[r] = mul_add(load(a[t + r] + i), load(b[t + r] + i), sums[r]); });
+    abreast([&](int r) { to[t + r] += lane_sum(sums[r]); });
+  }
+}
+
+// to = the column sums of a * b, a few rows at a time, as they may be too many for the first-level cache.
+inline HWY_NOINLINE void find_column_dots(const Matrix a, const Matrix b, float* to) {
+  clear(to, a.cols);
+  const int64_t most = a.rows / kAbreast * kAbreast;
+  for (int64_t t = 0; t < most; t += kAbreast) {
+    for (int64_t i = 0; i < a.cols; i += kLanes) {
+      Vec sum = zeros();
+      abreast([&](int r) { sum = mul_add(load(a[t + r] + i), load(b[t + r] + i), sum); });
+      add_to(to + i, sum);
+    }
+  }
+  if (most < a.rows) add_column_dots(a.at({most, a.rows}), b.at({most, a.rows}), 1, to);
+}
+
 // Each of these two starts from a = dO S^T, r = X S^T and f = N G^T, and leaves dq in a, dk in c, dlog_decay and dbeta.
-inline HWY_NOINLINE void channel_decay_gradients(const KdaGradientWork w) {
+inline void channel_decay_gradients(const KdaGradientWork& w) {
   const Matrix& k = w.chunk.k;
   for (int64_t d = 0; d < k.cols; d += kLanes) {
     kda_pair_gradients(w, d);
     kda_combine(w, d);
   }
-  for (int64_t t = 0; t < k.rows; ++t) w.dbeta[t] = dot(w.r[t], k[t], k.cols);
+  clear(w.dbeta, k.rows);
+  add_row_dots(w.r, k, w.dbeta);
 }
 
 // With T = beta R * E below the diagonal, the sums over pairs are (P * E) K for dq and (P * E)^T Q + (T + T^T) K for
@@ -146,23 +181,30 @@ inline HWY_NOINLINE void head_decay_gradients(const KdaGradientWork w, const Kda
   multiply_add(w.c, symmetric, chunk.k);
 }
 
-// Writes a head's own gradients, and leaves its dq in w.a and its dk in w.c.
-inline HWY_NOINLINE void kda_chunk_backward(const ops::KdaBackward& op, const Head& head, Range positions,
-                                            const KdaSaved::Chunk& kept, const KdaReplay& replay,
-                                            const KdaGradientWork& w) {
-  const Matrix& n = kept.n;
-  w.chunk.read(op.forward, head, positions);
-  copy(head.of(op.d_o, positions), w.d_o);
-  transpose(replay.state, w.flipped);
-  multiply(w.a, w.d_o, w.flipped);
-  multiply(w.r, replay.x, w.flipped);
-  transpose(replay.dstate, w.flipped);
-  multiply(w.f, n, w.flipped);
-  for (int64_t d = 0; d < replay.state.rows; ++d) w.through[d] = dot(replay.state[d], replay.dstate[d], n.cols);
-  transpose(n, w.flipped);
-  multiply(w.p, w.d_o, w.flipped);
-  multiply(w.minus_r, replay.x, w.flipped);
-  const Tensor dlog_decay = head.of(op.dlog_decay, positions);
+// One head's part of each stream and of each gradient.
+struct KdaGradientStreams : KdaStreams {
+  KdaGradientStreams(const ops::KdaBackward& op, const Head& head)
+      : KdaStreams(op.forward, head),
+        d_o(head.of(op.d_o)),
+        dq(head.shared().of(op.dq)),
+        dk(head.shared().of(op.dk)),
+        dv(head.of(op.dv)),
+        dlog_decay(head.of(op.dlog_decay)),
+        dbeta(head.of(op.dbeta)) {}
+
+  Tensor d_o, dq, dk, dv, dlog_decay, dbeta;
+};
+
+// Writes a head's own gradients, and leaves its dq in w.a and its dk in w.c. The chunk, dO and X are in w already.
+inline HWY_NOINLINE void kda_chunk_backward(const KdaGradientStreams& io, Range positions, const KdaSaved::Chunk& kept,
+                                            const Matrix& state, const Matrix& dstate, const KdaGradientWork& w) {
+  const int64_t both = 2 * w.a.rows;
+  const Tensor dlog_decay = rows_at(io.dlog_decay, positions), dbeta = rows_at(io.dbeta, positions);
+  multiply_fetching({}, w.f, kept.n, dstate, {rows_at(io.v, positions), dlog_decay});
+  multiply_fetching({}, w.a.top(both), w.d_o, state, {rows_at(io.dv, positions), rows_at(io.dq, positions)});
+  find_column_dots(state, dstate, w.through);
+  transpose(kept.n, w.flipped);
+  multiply_fetching({}, w.p.top(both), w.d_o, w.flipped, {rows_at(io.dk, positions)});
   if (w.chunk.head_decay) {
     head_decay_gradients(w, kept);
     for (int64_t t = 0; t < positions.size(); ++t) *dlog_decay.row<float>(t) = w.dlog_decay[t][0];
@@ -171,13 +213,11 @@ inline HWY_NOINLINE void kda_chunk_backward(const ops::KdaBackward& op, const He
     copy(w.dlog_decay, dlog_decay);
   }
 
-  const Matrix& v = w.d_o;
-  copy(head.of(op.forward.v, positions), v);
-  const Tensor dv = head.of(op.dv, positions), dbeta = head.of(op.dbeta, positions);
-  for (int64_t t = 0; t < positions.size(); ++t) {
-    copy(replay.x[t], Row(dv, t), w.chunk.beta[t]);
-    *dbeta.row<float>(t) = dot(replay.x[t], v[t], n.cols) + w.dbeta[t];
-  }
+  copy(rows_at(io.v, positions), w.spare);
+  add_row_dots(w.x, w.spare, w.dbeta);
+  for (int64_t t = 0; t < positions.size(); ++t) *dbeta.row<float>(t) = w.dbeta[t];
+  scale_rows(w.x, w.chunk.beta, w.spare);
+  copy(w.spare, rows_at(io.dv, positions));
 }
 
 }  // namespace facet::cpu::HWY_NAMESPACE

@@ -1,4 +1,4 @@
-// SwiGLU, RoPE and KDA's gates, as ops/streams.h defines them, and the search for documents.
+// SwiGLU and RoPE, as ops/streams.h defines them, and the search for documents.
 
 namespace facet::cpu::HWY_NAMESPACE {
 
@@ -107,51 +107,6 @@ inline void rope(const ops::Rope& op, Team team, Arena& scratch) {
       }
     }
   });
-}
-
-inline void kda_gates_forward(const ops::KdaGatesForward& op, Team team) {
-  const int64_t dim = op.f.cols / op.b.cols;
-  team.split(op.f.rows, op.f.cols, [&](Range rows, int64_t) {
-    for (int64_t n = rows.begin; n < rows.end; ++n) {
-      for (int64_t h = 0; h < op.b.cols; ++h) {
-        const Range head{h * dim, (h + 1) * dim};
-        const Row f(op.f, n, head), bias(op.dt_bias, 0, head), log_decay(op.log_decay, n, head);
-        const Vec rate = splat(-std::exp(op.a_log.as<float>()[h]));
-        for (int64_t i = 0; i < dim; i += kLanes) log_decay.store(rate * softplus(f.load(i) + bias.load(i)), i);
-        op.beta.row<float>(n)[h] = sigmoid(Row(op.b, n).get(h));
-      }
-    }
-  });
-}
-
-inline void kda_gates_backward(const ops::KdaGatesBackward& op, Team team, Arena& scratch) {
-  const int64_t heads = op.b.cols, dim = op.f.cols / heads, parts = team.parts(op.f.rows, op.f.cols);
-  const PartialSums dbiases(scratch, parts, op.f.cols), da_logs(scratch, parts, heads);
-  if (scratch.planning()) return;
-  team.split(op.f.rows, op.f.cols, [&](Range rows, int64_t part) {
-    float* dbias = dbiases.start(part);
-    float* da_log = da_logs.start(part);
-    for (int64_t n = rows.begin; n < rows.end; ++n) {
-      for (int64_t h = 0; h < heads; ++h) {
-        const Range head{h * dim, (h + 1) * dim};
-        const Row f(op.f, n, head), bias(op.dt_bias, 0, head), dlog_decay(op.dlog_decay, n, head), df(op.df, n, head);
-        const Vec rate = splat(-std::exp(op.a_log.as<float>()[h]));
-        Vec drate = zeros();
-        for (int64_t i = 0; i < dim; i += kLanes) {
-          const Vec x = f.load(i) + bias.load(i), dsoft = dlog_decay.load(i) * rate, dx = dsoft * sigmoid(x);
-          drate = mul_add(dsoft, softplus(x), drate);
-          df.store(dx, i);
-          add_to(dbias + head.begin + i, dx);
-        }
-        da_log[h] += lane_sum(drate);
-        // beta (1 - beta), in a form that stays accurate as beta nears 1.
-        const float e = std::exp(-std::abs(Row(op.b, n).get(h)));
-        Row(op.db, n).set(h, op.dbeta.row<float>(n)[h] * e / ((1 + e) * (1 + e)));
-      }
-    }
-  });
-  dbiases.finish(op.ddt_bias);
-  da_logs.finish(op.da_log);
 }
 
 inline void find_documents(const ops::FindDocuments& op, Team team) {

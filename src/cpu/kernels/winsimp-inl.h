@@ -3,39 +3,71 @@
 
 namespace facet::cpu::HWY_NAMESPACE {
 
-struct AnchorPair {
-  int64_t query, anchor;
+// A query's anchors go into tiles in runs of this many, counted from its first, so that its bits do not depend on what
+// else a tile holds.
+constexpr int64_t kAnchorRun = 32;
 
-  static AnchorPair first_of(int64_t query, const Window& anchors) { return {query, anchors.of(query).begin}; }
-  bool ends_query() const { return anchor == query; }
+struct AnchorRun {
+  int64_t query;
+  Range anchors;
+  Range rows;  // Of the tile.
+
+  bool ends_query() const { return anchors.end == query + 1; }
 };
 
-// The pairs of one segment's queries, in order.
-struct SegmentPairs {
-  SegmentPairs(const ops::WinSimpForward& op, const Segment& segment)
-      : queries(segment.positions),
-        keys(segment.head.window(op.key_window)),
-        anchors(segment.head.window(op.anchor_window)) {}
+// The runs of one segment's queries, a tile at a time.
+class SegmentRuns {
+ public:
+  SegmentRuns(const ops::WinSimpForward& op, const Segment& segment)
+      : keys_(segment.head.window(op.key_window)),
+        anchors_(segment.head.window(op.anchor_window)),
+        left_(segment.positions) {}
 
-  Range queries;
-  Window keys, anchors;
-
-  AnchorPair first() const { return AnchorPair::first_of(queries.begin, anchors); }
-  bool has(AnchorPair pair) const { return pair.query < queries.end; }
-  AnchorPair after(AnchorPair pair) const {
-    if (!pair.ends_query()) return {pair.query, pair.anchor + 1};
-    return pair.query + 1 < queries.end ? AnchorPair::first_of(pair.query + 1, anchors) : AnchorPair{queries.end, 0};
+  // Gives the tile the rows of as many runs as it holds. Returns whether there were any left.
+  bool refill(FlashTile& tile) {
+    tile.rows = count_ = 0;
+    while (left_.size() > 0) {
+      const int64_t query = left_.begin, first = anchors_.of(query).begin + taken_;
+      const Range anchors{first, std::min(query + 1, first + kAnchorRun)};
+      if (tile.rows + anchors.size() > kFlashRows) break;
+      const AnchorRun& run = runs_[count_++] = {query, anchors, tile.add_rows(keys_.of(query), anchors.size())};
+      taken_ = run.ends_query() ? 0 : taken_ + kAnchorRun;
+      left_.begin += run.ends_query() ? 1 : 0;
+    }
+    return count_ > 0;
   }
+
+  const AnchorRun* begin() const { return runs_; }
+  const AnchorRun* end() const { return runs_ + count_; }
+
+ private:
+  Window keys_, anchors_;
+  Range left_;         // The queries still to come,
+  int64_t taken_ = 0;  // and how many anchors of the first have gone.
+  AnchorRun runs_[kFlashRows];
+  int64_t count_ = 0;
 };
 
-// Fills a tile with the pairs from `pair` on, as far as it holds them.
-inline void load_pairs(const ops::SimplicialStreams& in, const SegmentPairs& pairs, AnchorPair pair, FlashTile& tile) {
-  for (tile.rows = 0; tile.rows < kFlashRows && pairs.has(pair); pair = pairs.after(pair)) {
-    float* z = tile.z[tile.add_row(pairs.keys.of(pair.query))];
-    const Row q(in.q, pair.query), r(in.r, pair.anchor);
-    for (int64_t i = 0; i < q.size(); i += kLanes) store(q.load(i) * r.load(i) * splat(kLog2E), z + i);
+// One thread's vectors, which hold what belongs to a run.
+struct RunWork {
+  RunWork(Arena& arena, int64_t dim)
+      : query(take_vector(arena, dim)), sum(take_vector(arena, dim)), factors(take_vector(arena, kAnchorRun)) {}
+
+  float *query, *sum, *factors;
+
+  // to[c] = scale * row * anchors[c], for each row c.
+  void multiply_rows(Row row, float scale, const Matrix& anchors, const Matrix& to) const {
+    copy(row, query, scale);
+    scale_columns(anchors, query, to);
   }
-}
+
+  // Scales rows of out, each relative to its own maximum, to be relative to `common`. The factors stay.
+  void move_maximum(float* maxima, float common, const Matrix& out) const {
+    const Row from = part_of(maxima, 0, out.rows);
+    for (int64_t i = 0; i < out.rows; i += kLanes) store(exp2(from.load_or(i, common) - splat(common)), factors + i);
+    scale_rows(out, factors, out);
+  }
+};
 
 // A weighted average of vectors [D] whose terms arrive in groups, each with weights relative to its own maximum.
 class RunningAverage {
@@ -78,80 +110,81 @@ class RunningAverage {
 // over many keys for a bounded amount of memory.
 class KeptRows {
  public:
-  explicit KeptRows(const ops::WinSimpForward& op)
-      : op_(op), width_(op.shape.head_dim + 1), first_(normaliser_bytes(op) / int64_t{sizeof(float)}) {}
+  explicit KeptRows(const ops::WinSimpForward& op) : op_(op), first_(normaliser_bytes(op) / int64_t{sizeof(float)}) {}
 
   explicit operator bool() const { return op_.key_window >= 128 && op_.anchor_window * op_.shape.head_dim <= 4096; }
-  int64_t saved_bytes() const { return normaliser_bytes(op_) * (1 + (*this ? op_.anchor_window * width_ : 0)); }
+  int64_t saved_bytes() const { return normaliser_bytes(op_) * (1 + (*this ? per_query() : 0)); }
 
-  void keep(const Head& head, AnchorPair pair, const float* out, float max) const {
-    float* row = at(head, pair);
-    copy(out, part_of(row, 0, width_ - 1));
-    row[width_ - 1] = max;
+  Tensor out(const Head& head, const AnchorRun& run) const {
+    const int64_t dim = op_.shape.head_dim;
+    return {of_query(head, run) + slot(run) * dim, DType::kF32, run.rows.size(), dim, dim};
   }
 
-  // Gives out relative to the query's normaliser.
-  void recall(const Head& head, AnchorPair pair, float normaliser, float* out) const {
-    float* row = at(head, pair);
-    copy(part_of(row, 0, width_ - 1), out, hn::GetLane(exp2(splat(row[width_ - 1] - normaliser))));
+  // All that is kept for a tile, in rows of about one out.
+  Tensor all(const Head& head, const SegmentRuns& runs) const {
+    float* first = out(head, *runs.begin()).as<float>();
+    const AnchorRun& last = *(runs.end() - 1);
+    const int64_t dim = op_.shape.head_dim;
+    return {first, DType::kF32, ceil_div(maxima(head, last) + last.rows.size() - first, dim), dim, dim};
+  }
+
+  float* maxima(const Head& head, const AnchorRun& run) const {
+    return of_query(head, run) + op_.anchor_window * op_.shape.head_dim + slot(run);
   }
 
  private:
-  float* at(const Head& head, AnchorPair pair) const {
-    const int64_t query = head.index * op_.shape.sequences.length + pair.query;
-    return op_.saved.as<float>() + first_ + ((query + 1) * op_.anchor_window - 1 - (pair.query - pair.anchor)) * width_;
+  int64_t per_query() const { return op_.anchor_window * (op_.shape.head_dim + 1); }
+  int64_t slot(const AnchorRun& run) const { return op_.anchor_window - 1 - (run.query - run.anchors.begin); }
+  float* of_query(const Head& head, const AnchorRun& run) const {
+    return op_.saved.as<float>() + first_ + (head.index * op_.shape.sequences.length + run.query) * per_query();
   }
 
   const ops::WinSimpForward& op_;
-  int64_t width_, first_;
+  int64_t first_;
 };
 
 inline int64_t winsimp_saved_bytes(const ops::WinSimpForward& op) { return KeptRows(op).saved_bytes(); }
 
 inline void winsimp_forward(const ops::WinSimpForward& op, Team team, Arena& scratch) {
-  constexpr int64_t kQueries = 64;
+  constexpr int64_t kQueries = 48;
   const int64_t dim = op.shape.head_dim;
   const Copies<FlashForward, int64_t> tiles(scratch, team.size(), dim);
-  const Matrix sums = take_matrix(scratch, team.size(), dim);
-  const PackedKeys keys(scratch, op.shape);
+  const Copies<RunWork, int64_t> works(scratch, team.size(), dim);
+  const PackedKeys keys(scratch, op.shape), anchors(scratch, op.shape);
   if (scratch.planning()) return;
   keys.gather(team, op.in.k, op.in.v);
+  anchors.gather(team, op.in.r, op.in.u);
   const KeptRows kept(op);
   Segments{op.shape, kQueries}.run(team, [&](const Segment& segment, int thread) {
-    const ops::SimplicialStreams in = segment.head.of(op.in);
-    const Tensor o = segment.head.of(op.o);
+    const Head& head = segment.head;
+    const Tensor q = head.of(op.in.q), o = head.of(op.o);
+    const Matrix r = anchors.of(head).k, u = anchors.of(head).v;
+    const RunWork w = works[thread];
     FlashForward tile = tiles[thread];
-    RunningAverage average(sums[thread], dim);
-    const SegmentPairs pairs(op, segment);
-    for (AnchorPair pair = pairs.first(); pairs.has(pair);) {
-      load_pairs(in, pairs, pair, tile);
-      tile.run(keys.of(segment.head));
-      for (int64_t row = 0; row < tile.rows; ++row, pair = pairs.after(pair)) {
-        if (kept) kept.keep(segment.head, pair, tile.out[row], tile.max[row]);
-        const Vec factor = splat(average.admit(tile.max[row], tile.total[row]));
-        const Row u(in.u, pair.anchor);
-        for (int64_t i = 0; i < dim; i += kLanes)
-          add_product_to(average.sum() + i, load(tile.out[row] + i) * factor, u.load(i));
-        if (pair.ends_query()) segment.head.normalisers(op.saved)[pair.query] = average.finish(Row(o, pair.query));
+    RunningAverage average(w.sum, dim);
+    for (SegmentRuns runs(op, segment); runs.refill(tile);) {
+      for (const AnchorRun& run : runs)
+        w.multiply_rows(Row(q, run.query), kLog2E, r.at(run.anchors), tile.z.at(run.rows));
+      if (kept) tile.upcoming[0] = kept.all(head, runs);
+      tile.run(keys.of(head));
+      for (const AnchorRun& run : runs) {
+        const Matrix out = tile.out.at(run.rows);
+        float* maxima = tile.max + run.rows.begin;
+        if (kept) {
+          copy(out, kept.out(head, run));
+          std::copy_n(maxima, out.rows, kept.maxima(head, run));
+        }
+        const float max = *std::max_element(maxima, maxima + out.rows);
+        w.move_maximum(maxima, max, out);
+        const float total = std::inner_product(w.factors, w.factors + out.rows, tile.total + run.rows.begin, 0.0F);
+        add_column_dots(out, u.at(run.anchors), average.admit(max, total), average.sum());
+        if (run.ends_query()) head.normalisers(op.saved)[run.query] = average.finish(Row(o, run.query));
       }
     }
   });
 }
 
-// What a pair's row needs from its query: dout = do_i * u_c, delta = do_i . o_i, and the normaliser.
-inline void load_pair_gradients(const ops::WinSimpBackward& op, const Head& head, const SegmentPairs& pairs,
-                                AnchorPair pair, FlashBackward& tile) {
-  const Tensor us = head.of(op.forward.in.u), os = head.of(op.forward.o), d_os = head.of(op.d_o);
-  const float* normalisers = head.normalisers(op.forward.saved);
-  for (int64_t row = 0, query = -1; row < tile.rows; ++row, pair = pairs.after(pair)) {
-    const Row d_o(d_os, pair.query), u(us, pair.anchor);
-    for (int64_t i = 0; i < u.size(); i += kLanes) store(d_o.load(i) * u.load(i), tile.dout[row] + i);
-    tile.delta[row] = query == pair.query ? tile.delta[row - 1] : dot(d_o, Row(os, pair.query));
-    tile.normaliser[row] = normalisers[pair.query];
-    query = pair.query;
-  }
-}
-
+// A row has dout = do_i * u_c and delta = do_i . o_i.
 // From each row's dz and out:  dq_i += dz * r_c,  dr_c += dz * q_i,  du_c += do_i * out.
 inline void winsimp_backward(const ops::WinSimpBackward& op, Team team, Arena& scratch) {
   const ops::WinSimpForward& forward = op.forward;
@@ -162,36 +195,45 @@ inline void winsimp_backward(const ops::WinSimpBackward& op, Team team, Arena& s
   const WindowSums dks(scratch, segments, forward.key_window), dvs(scratch, segments, forward.key_window);
   const WindowSums drs(scratch, segments, anchors), dus(scratch, segments, anchors);
   const Copies<FlashBackward, int64_t> tiles(scratch, team.size(), dim);
-  const Matrix dqs = take_matrix(scratch, team.size(), dim);
-  const PackedKeys keys(scratch, forward.shape);
+  const Copies<RunWork, int64_t> works(scratch, team.size(), dim);
+  const PackedKeys keys(scratch, forward.shape), packed_anchors(scratch, forward.shape);
   if (scratch.planning()) return;
   keys.gather(team, forward.in.k, forward.in.v);
+  packed_anchors.gather(team, forward.in.r, forward.in.u);
   const KeptRows kept(forward);
   segments.run(team, [&](const Segment& segment, int thread) {
-    const ops::SimplicialStreams in = segment.head.of(forward.in);
-    const Tensor d_os = segment.head.of(op.d_o);
+    const Head& head = segment.head;
+    const Tensor q = head.of(forward.in.q), o = head.of(forward.o), d_o = head.of(op.d_o), dq = head.of(op.grad.q);
+    const Matrix r = packed_anchors.of(head).k, u = packed_anchors.of(head).v;
+    const float* normalisers = head.normalisers(forward.saved);
     const WindowSums::Rows dk = dks.start(segment), dv = dvs.start(segment), dr = drs.start(segment),
                            du = dus.start(segment);
+    const RunWork w = works[thread];
     FlashBackward tile = tiles[thread];
-    float* dq = dqs[thread];
-    clear(dq, dim);
-    const SegmentPairs pairs(forward, segment);
-    for (AnchorPair pair = pairs.first(); pairs.has(pair);) {
-      load_pairs(in, pairs, pair, tile);
-      load_pair_gradients(op, segment.head, pairs, pair, tile);
-      tile.run(keys.of(segment.head), dk, dv, !kept);
-      for (int64_t row = 0; row < tile.rows; ++row, pair = pairs.after(pair)) {
-        if (kept) kept.recall(segment.head, pair, tile.normaliser[row], tile.out[row]);
-        const Row q(in.q, pair.query), r(in.r, pair.anchor), d_o(d_os, pair.query);
-        for (int64_t i = 0; i < dim; i += kLanes) {
-          const Vec dz = load(tile.z[row] + i);
-          add_product_to(dq + i, dz, r.load(i));
-          add_product_to(dr[pair.anchor] + i, dz, q.load(i));
-          add_product_to(du[pair.anchor] + i, d_o.load(i), load(tile.out[row] + i));
+    clear(w.sum, dim);
+    for (SegmentRuns runs(forward, segment); runs.refill(tile);) {
+      for (const AnchorRun& run : runs) {
+        w.multiply_rows(Row(q, run.query), kLog2E, r.at(run.anchors), tile.z.at(run.rows));
+        w.multiply_rows(Row(d_o, run.query), 1, u.at(run.anchors), tile.dout.at(run.rows));
+        std::fill_n(tile.delta + run.rows.begin, run.rows.size(), dot(Row(d_o, run.query), Row(o, run.query)));
+        std::fill_n(tile.normaliser + run.rows.begin, run.rows.size(), normalisers[run.query]);
+      }
+      if (kept) tile.upcoming[0] = kept.all(head, runs);
+      tile.run(keys.of(head), dk, dv, !kept);
+      for (const AnchorRun& run : runs) {
+        const Matrix dz = tile.z.at(run.rows), out = tile.out.at(run.rows);
+        if (kept) {
+          copy(kept.out(head, run), out);
+          w.move_maximum(kept.maxima(head, run), normalisers[run.query], out);
         }
-        if (pair.ends_query()) {
-          copy(dq, Row(segment.head.of(op.grad.q), pair.query));
-          clear(dq, dim);
+        add_column_dots(dz, r.at(run.anchors), 1, w.sum);
+        copy(Row(q, run.query), w.query);
+        add_scaled_columns(dz, w.query, dr.at(run.anchors));
+        copy(Row(d_o, run.query), w.query);
+        add_scaled_columns(out, w.query, du.at(run.anchors));
+        if (run.ends_query()) {
+          copy(w.sum, Row(dq, run.query));
+          clear(w.sum, dim);
         }
       }
     }
