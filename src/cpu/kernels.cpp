@@ -8,6 +8,7 @@
 #include <limits>
 #include <numbers>
 #include <numeric>
+#include <utility>
 
 #include "cpu/decayed_sum_chunks.h"
 #include "cpu/internal/flops.h"
@@ -36,6 +37,9 @@ HWY_BEFORE_NAMESPACE();
 #include "cpu/kernels/simd-inl.h"
 #include "cpu/kernels/matrix-inl.h"
 #include "cpu/kernels/product-inl.h"
+#if HWY_TARGET == HWY_AVX2
+#include "cpu/kernels/packed_product-inl.h"
+#endif
 #include "cpu/kernels/dense-inl.h"
 #include "cpu/kernels/muon-inl.h"
 #include "cpu/kernels/few_rows-inl.h"
@@ -99,6 +103,9 @@ void declare_needs(Device& device) {
 
 [[maybe_unused]] void define_kernels(Device& device, Team team) {
   define_each(device, team, zero, blend, sum, embed_forward, embed_backward, cross_entropy, adamw, few_rows_matmul);
+#if HWY_TARGET == HWY_AVX2
+  define(device, team, packed::matmul);
+#endif
   define_each(device, team, muon_momentum, muon_normalize, muon_update);
   define_each(device, team, rms_norm_forward, rms_norm_backward, l2_norm_forward, l2_norm_backward, gated_norm_forward,
               gated_norm_backward);

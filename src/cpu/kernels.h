@@ -15,6 +15,13 @@ struct FewRowsMatmul {
   ops::Matmul product;
 };
 
+// An fp32 Matmul that is not empty. Only the AVX2 kernels have it: with wider vectors, oneDNN has code for small
+// shapes.
+struct PackedMatmul {
+  static constexpr const char* kName = "packed_matmul";
+  ops::Matmul product;
+};
+
 // The vector kernels as compiled for one instruction set.
 struct KernelSet {
   std::string_view isa;  // avx512, avx2, neon or portable

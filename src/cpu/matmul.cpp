@@ -29,6 +29,11 @@ constexpr bool kHasTunedSgemm = true;
 constexpr bool kHasTunedSgemm = false;
 #endif
 
+bool is_large(const ops::Matmul& op) { return op.flops() / 2 >= kLargeProduct; }
+
+// Facet's own product packs the whole depth of some columns of b, which must fit in a cache and meet enough rows.
+constexpr int64_t kMostPackedDepth = 8192, kLeastPackedRows = 48, kLeastPackedCols = 16;
+
 // oneDNN takes its thread count from OpenMP, both when it plans a primitive and when it runs one.
 class ThreadCount {
  public:
@@ -140,11 +145,20 @@ class Multiplier {
     } else if (op.a.dtype == DType::kBF16 && !direct_bf16_) {
       run_widened(op, scratch);
     } else {
-      run_onednn(op, scratch);
+      run_direct(op, scratch);
     }
   }
 
  private:
+  void run_direct(const ops::Matmul& op, Arena& scratch) {
+    const bool small = op.a.dtype == DType::kF32 && !is_large(op) && op.depth() <= kMostPackedDepth;
+    if (small && op.c.rows >= kLeastPackedRows && op.c.cols >= kLeastPackedCols && device_.fuses<PackedMatmul>()) {
+      device_.run(PackedMatmul{op}, scratch);
+    } else {
+      run_onednn(op, scratch);
+    }
+  }
+
   Tensor widened(const Tensor& x, Arena& scratch) {
     const Tensor wide = scratch.take(DType::kF32, x.rows, x.cols);
     device_.run(ops::Blend{x, wide}, scratch);
@@ -155,10 +169,10 @@ class Multiplier {
     ops::Matmul wide = op;
     wide.a = widened(op.a, scratch);
     wide.b = widened(op.b, scratch);
-    if (op.c.dtype == DType::kF32) return run_onednn(wide, scratch);
+    if (op.c.dtype == DType::kF32) return run_direct(wide, scratch);
     wide.c = scratch.take(DType::kF32, op.c.rows, op.c.cols);
     wide.accumulate = false;
-    run_onednn(wide, scratch);
+    run_direct(wide, scratch);
     device_.run(ops::Blend{.x = wide.c, .y = op.c, .beta = op.accumulate ? 1.0F : 0.0F}, scratch);
   }
 
@@ -169,9 +183,8 @@ class Multiplier {
       has_signal_stacks = true;
     }
     const ThreadCount threads(team_.size());
-    const bool large = static_cast<double>(op.c.size()) * static_cast<double>(op.depth()) >= kLargeProduct;
     try {
-      if (!kHasTunedSgemm || !large || op.a.dtype != DType::kF32) {
+      if (!kHasTunedSgemm || !is_large(op) || op.a.dtype != DType::kF32) {
         primitive(op).run(op, stream_, scratch);
       } else if (!scratch.planning()) {
         run_sgemm(op, team_);

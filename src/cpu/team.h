@@ -65,8 +65,8 @@ class Team {
     const int64_t runs = ceil_div(cols, kRun);
     split(rows * runs, std::min(cols, kRun), [&](Range pieces, int64_t) {
       for (int64_t piece = pieces.begin; piece < pieces.end; ++piece) {
-        const int64_t first = piece % runs * kRun;
-        body(piece / runs, Range{first, std::min(cols, first + kRun)});
+        const int64_t row = runs == 1 ? piece : piece / runs, first = (piece - row * runs) * kRun;
+        body(row, Range{first, std::min(cols, first + kRun)});
       }
     });
   }

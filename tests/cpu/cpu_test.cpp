@@ -1,9 +1,12 @@
 // CTest runs this program once for each value of FACET_CPU_ISA, with different numbers of threads.
 
 #include <algorithm>
+#include <array>
+#include <atomic>
 #include <cstdio>
 #include <cstdlib>
 #include <limits>
+#include <random>
 
 #include "cpu/kernels.h"
 #include "cpu/matmul.h"
@@ -141,6 +144,52 @@ TEST_CASE("every form of matmul agrees with the reference") {
   check_cases(matmul_cases(DType::kBF16), *device);
 }
 
+// A strided matrix of small whole numbers, whose sums are exact in any order.
+Tensor whole_numbers(Arena& arena, int64_t rows, int64_t cols, bool flip) {
+  const Tensor x = flip ? arena.take(DType::kF32, cols, rows + 3) : arena.take(DType::kF32, rows, cols + 3);
+  float* values = x.as<float>();
+  for (int64_t i = 0, size = x.size(); i < size; ++i) values[i] = static_cast<float>(i * i % 1009 % 7 - 3);
+  return x.col_range(0, x.cols - 3);
+}
+
+// The sides end inside tiles, strips and blocks, and have the threads share rows, columns and depth.
+TEST_CASE("small products of many shapes are exact, and write nothing else") {
+  const auto device = device_or_skip();
+  OwnedArena arena(*device, int64_t{64} << 20);
+  std::mt19937 random(1);  // NOLINT(bugprone-random-generator-seed,cert-msc32-c,cert-msc51-cpp)
+  for (int trial = 0; trial < 96; ++trial) {
+    const Arena::Scope scope(arena);
+    std::array<int64_t, 3> sides{48, 16, 1};
+    for (int i = 0; i < 3; ++i) sides[i] += static_cast<int64_t>(random() % (i == trial / 8 % 3 ? 1500 : 70));
+    if (trial >= 88) sides[2] = 509;  // With its padding, a power of two.
+    const auto [rows, cols, depth] = sides;
+    const bool ta = (trial & 1) != 0, tb = (trial & 2) != 0, accumulate = (trial & 4) != 0;
+    const Tensor a = whole_numbers(arena, rows, depth, ta), b = whole_numbers(arena, depth, cols, tb);
+    const Tensor got = whole_numbers(arena, rows, cols, false), expected = whole_numbers(arena, rows, cols, false);
+    device->run(ops::Matmul{a, b, got, ta, tb, accumulate}, arena);
+    const float *left = a.as<float>(), *right = b.as<float>();
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t j = 0; j < cols; ++j) {
+        float sum = accumulate ? expected.row<float>(i)[j] : 0;
+        for (int64_t k = 0; k < depth; ++k) {
+          sum += left[ta ? k * a.stride + i : i * a.stride + k] * right[tb ? j * b.stride + k : k * b.stride + j];
+        }
+        expected.row<float>(i)[j] = sum;
+      }
+    }
+    INFO("trial " << trial << ": " << rows << " x " << depth << " by " << depth << " x " << cols);
+    CHECK(std::equal(got.as<float>(), got.as<float>() + rows * got.stride, expected.as<float>()));
+  }
+}
+
+TEST_CASE("sharing out runs each task once") {
+  for (const int64_t count : {0, 1, 2, 7, 1000}) {
+    std::vector<std::atomic<int>> runs(count);
+    cpu::Team(3).share_out(count, [&](int64_t task, int) { ++runs[task]; });
+    CHECK(std::ranges::all_of(runs, [](const std::atomic<int>& times) { return times == 1; }));
+  }
+}
+
 // The reference is too slow for products this large, so one is checked against itself in strips of rows, which are
 // small enough to take the path that the cases above check.
 TEST_CASE("a large product agrees with its strips") {
@@ -158,15 +207,10 @@ TEST_CASE("a large product agrees with its strips") {
                              Form{990, 2051, true, true}, Form{1500, 1400, true, false});
   constexpr int64_t kDepth = 1000, kStrip = 600;
   OwnedArena arena(*device, int64_t{256} << 20);
-  const auto matrix = [&](int64_t rows, int64_t cols, bool flip) {
-    const Tensor x = flip ? arena.take(DType::kF32, cols, rows + 3) : arena.take(DType::kF32, rows, cols + 3);
-    // Small whole numbers, whose sums are exact in any order.
-    float* values = x.as<float>();
-    for (int64_t i = 0, size = x.size(); i < size; ++i) values[i] = static_cast<float>(i * i % 1009 % 7 - 3);
-    return x.col_range(0, x.cols - 3);
-  };
-  const Tensor a = matrix(form.rows, kDepth, form.ta), b = matrix(kDepth, form.cols, form.tb);
-  const Tensor whole = matrix(form.rows, form.cols, false), strips = matrix(form.rows, form.cols, false);
+  const Tensor a = whole_numbers(arena, form.rows, kDepth, form.ta),
+               b = whole_numbers(arena, kDepth, form.cols, form.tb);
+  const Tensor whole = whole_numbers(arena, form.rows, form.cols, false),
+               strips = whole_numbers(arena, form.rows, form.cols, false);
   device->run(ops::Matmul{a, b, whole, form.ta, form.tb, form.ta}, arena);
   for (int64_t row = 0; row < form.rows; row += kStrip) {
     const int64_t count = std::min(kStrip, form.rows - row);

@@ -72,13 +72,14 @@ inline int32_t first_index_of(Row x, float value) {
 }
 
 // loss = log sum exp(x - max) + max - x[target], and dx = scale (softmax(x) - onehot(target)), for one row [V].
-inline void cross_entropy_row(const ops::CrossEntropy& op, int64_t n) {
-  const Row x(op.logits, n);
+template <class R>
+void cross_entropy_row(const ops::CrossEntropy& op, int64_t n) {
+  const R x(op.logits, n);
   const int32_t target = op.targets.as<int32_t>()[n];
   Vec highest = splat(kLowest);
   for (int64_t i = 0; i < x.size(); i += kLanes) highest = hn::Max(highest, x.load_or(i, kLowest));
   const float max = lane_max(highest);
-  if (op.best) op.best.as<int32_t>()[n] = first_index_of(x, max);
+  if (op.best) op.best.as<int32_t>()[n] = first_index_of(Row(op.logits, n), max);
   if (target < 0) {
     op.losses.as<float>()[n] = 0;
     if (op.gradient_scale != 0) std::memset(op.logits.row_range(n, 1).data, 0, op.logits.row_range(n, 1).bytes());
@@ -110,8 +111,9 @@ inline void cross_entropy_row(const ops::CrossEntropy& op, int64_t n) {
 }
 
 inline void cross_entropy(const ops::CrossEntropy& op, Team team) {
+  const auto score = are_plain(op.logits.cols, op.logits) ? cross_entropy_row<PlainRow> : cross_entropy_row<Row>;
   team.split(op.logits.rows, op.logits.cols, [&](Range rows, int64_t) {
-    for (int64_t n = rows.begin; n < rows.end; ++n) cross_entropy_row(op, n);
+    for (int64_t n = rows.begin; n < rows.end; ++n) score(op, n);
   });
 }
 

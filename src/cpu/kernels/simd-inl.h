@@ -131,13 +131,40 @@ class Row {
   bool half_;
 };
 
+// As Row, for fp32 and whole vectors, with nothing to test. That counts where rows are short or the work is light.
+class PlainRow {
+ public:
+  PlainRow(const Tensor& x, int64_t row, int64_t first, int64_t size)
+      : data_(x ? x.as<float>() + row * x.stride + first : nullptr), size_(size) {}
+  PlainRow(const Tensor& x, int64_t row) : PlainRow(x, row, 0, x.cols) {}
+  PlainRow(const Tensor& x, int64_t row, Range columns) : PlainRow(x, row, columns.begin, columns.size()) {}
+
+  int64_t size() const { return size_; }
+  HWY_INLINE Vec load(int64_t at) const { return hn::LoadU(kFloats, data_ + at); }
+  HWY_INLINE Vec load_or(int64_t at, float /*fill*/) const { return load(at); }
+  HWY_INLINE void store(Vec x, int64_t at) const { hn::StoreU(x, kFloats, data_ + at); }
+  float get(int64_t at) const { return data_[at]; }
+  void set(int64_t at, float x) const { data_[at] = x; }
+
+ private:
+  float* data_;
+  int64_t size_;
+};
+
+// Whether PlainRow serves for runs of `size` in each of the tensors that are given.
+template <class... Tensors>
+bool are_plain(int64_t size, const Tensors&... tensors) {
+  return size % kLanes == 0 && ((!tensors || tensors.dtype == DType::kF32) && ...);
+}
+
 // Part of a row of working memory that need not end on a whole vector.
 inline Row part_of(float* row, int64_t first, int64_t size) {
   return {Tensor{row, DType::kF32, 1, first + size, 0}, 0, first, size};
 }
 
 // Summed in runs, so that narrow vectors round no worse than wide ones.
-inline float dot(Row a, Row b) {
+template <class R>
+HWY_INLINE float dot(R a, R b) {
   constexpr int64_t kRun = 16 * kLanes;
   Vec total = zeros();
   for (int64_t first = 0; first < a.size(); first += kRun) {

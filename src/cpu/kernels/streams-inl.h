@@ -2,28 +2,42 @@
 
 namespace facet::cpu::HWY_NAMESPACE {
 
-inline void swiglu_forward(const ops::SwigluForward& op, Team team) {
+template <class R>
+void swiglu_forward_as(const ops::SwigluForward& op, Team team) {
   team.cover(op.y.rows, op.y.cols, [&](int64_t n, Range columns) {
-    const Row gate(op.gate, n, columns), up(op.up, n, columns), y(op.y, n, columns);
+    const R gate(op.gate, n, columns), up(op.up, n, columns), y(op.y, n, columns);
+    const bool only_sigmoid = op.sigmoid;
     for (int64_t i = 0; i < y.size(); i += kLanes) {
       const Vec g = gate.load(i), s = sigmoid(g);
-      y.store((op.sigmoid ? s : g * s) * up.load(i), i);
+      y.store((only_sigmoid ? s : g * s) * up.load(i), i);
+    }
+  });
+}
+
+inline void swiglu_forward(const ops::SwigluForward& op, Team team) {
+  const bool plain = are_plain(op.y.cols, op.gate, op.up, op.y);
+  (plain ? swiglu_forward_as<PlainRow> : swiglu_forward_as<Row>)(op, team);
+}
+
+template <class R>
+void swiglu_backward_as(const ops::SwigluBackward& op, Team team) {
+  team.cover(op.dy.rows, op.dy.cols, [&](int64_t n, Range columns) {
+    const R gate(op.gate, n, columns), up(op.up, n, columns), dy(op.dy, n, columns);
+    const R dgate(op.dgate, n, columns), dup(op.dup, n, columns), y(op.y, n, columns);
+    const bool only_sigmoid = op.sigmoid;
+    for (int64_t i = 0; i < y.size(); i += kLanes) {
+      const Vec g = gate.load(i), u = up.load(i), d = dy.load(i), s = sigmoid(g);
+      const Vec open = only_sigmoid ? s : g * s;
+      dgate.store(d * u * (only_sigmoid ? s * (splat(1.0F) - s) : silu_slope(g, s)), i);
+      dup.store(d * open, i);
+      y.store(open * u, i);
     }
   });
 }
 
 inline void swiglu_backward(const ops::SwigluBackward& op, Team team) {
-  team.cover(op.dy.rows, op.dy.cols, [&](int64_t n, Range columns) {
-    const Row gate(op.gate, n, columns), up(op.up, n, columns), dy(op.dy, n, columns);
-    const Row dgate(op.dgate, n, columns), dup(op.dup, n, columns), y(op.y, n, columns);
-    for (int64_t i = 0; i < y.size(); i += kLanes) {
-      const Vec g = gate.load(i), u = up.load(i), d = dy.load(i), s = sigmoid(g);
-      const Vec open = op.sigmoid ? s : g * s;
-      dgate.store(d * u * (op.sigmoid ? s * (splat(1.0F) - s) : silu_slope(g, s)), i);
-      dup.store(d * open, i);
-      y.store(open * u, i);
-    }
-  });
+  const bool plain = are_plain(op.dy.cols, op.gate, op.up, op.dy, op.dgate, op.dup, op.y);
+  (plain ? swiglu_backward_as<PlainRow> : swiglu_backward_as<Row>)(op, team);
 }
 
 // The cosine and sine of an angle.
