@@ -228,6 +228,9 @@ LinSimp::LinSimp(const Owner& owner, const LinSimpOptions& options, const std::s
                    {count, options.features, dim});
 }
 
+LinSimp::LinSimp(const Owner& owner, const LinSimp& other)
+    : SimplicialCore(owner, "LinSimp", other.options_.heads), options_(other.options_), omega_(other.omega_) {}
+
 Tensor LinSimp::forward(const Call& pass, const SimplicialStreams& in) {
   begin_forward(pass);
   op_ = {options_.heads.shape(pass), checked(pass, in), omega_->weight, Window{options_.window}.within(pass),

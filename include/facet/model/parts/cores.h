@@ -129,6 +129,8 @@ struct LinSimpOptions {
 class LinSimp : public SimplicialCore {
  public:
   LinSimp(const Owner& owner, const LinSimpOptions& options, const std::string& name = "omega");
+  // With the options and the features of another, as for a second orientation.
+  LinSimp(const Owner& owner, const LinSimp& other);
 
   Tensor forward(const Call& pass, const SimplicialStreams& in);
   // `into` is as in Attention::backward.
