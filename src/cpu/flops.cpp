@@ -4,6 +4,7 @@
 
 #include "cpu/decayed_sum_chunks.h"
 #include "cpu/kda_chunks.h"
+#include "cpu/linsimp_blocks.h"
 #include "facet/ops/decayed_sum.h"
 #include "ops/internal/fused_kda.h"
 
@@ -37,9 +38,13 @@ double mean_window(const ops::MixerShape& shape, int64_t window) {
   return held - held * held / (2 * static_cast<double>(shape.sequences.length));
 }
 
-// Seven products with the window. The rest is the key's features and the state's updates and replays.
+// Six products with the window. The rest is the key's features and the state's updates and replays. A query whose
+// product is not kept has a seventh, and replays the state in a second layout. Only the start of a sequence is kept.
 double linsimp_flops(const ops::LinSimpForward& op) {
-  return static_cast<double>(op.omega.rows * op.shape.head_dim) * (14 * mean_window(op.shape, op.window) + 51);
+  const int64_t kept = linsimp_kept_queries(op);
+  const double share = static_cast<double>(kept) / static_cast<double>(op.shape.sequences.length);
+  const double spared = kept == 0 ? 0 : share * (2 * mean_window({.sequences = {1, kept}}, op.window) + 9);
+  return static_cast<double>(op.omega.rows * op.shape.head_dim) * (14 * mean_window(op.shape, op.window) + 44 - spared);
 }
 
 // Two products forward and five backward, of which one repeats the scores.

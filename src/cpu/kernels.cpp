@@ -13,6 +13,7 @@
 #include "cpu/decayed_sum_chunks.h"
 #include "cpu/internal/flops.h"
 #include "cpu/kda_chunks.h"
+#include "cpu/linsimp_blocks.h"
 #include "facet/ops/decayed_sum.h"
 #include "facet/ops/decode.h"
 #include "facet/ops/norms.h"
@@ -55,6 +56,7 @@ HWY_BEFORE_NAMESPACE();
 #include "cpu/kernels/flash-inl.h"
 #include "cpu/kernels/attention-inl.h"
 #include "cpu/kernels/winsimp-inl.h"
+#include "cpu/kernels/fused_product-inl.h"
 #include "cpu/kernels/linsimp_forward-inl.h"
 #include "cpu/kernels/linsimp_backward-inl.h"
 #include "cpu/kernels/kda_chunk-inl.h"
@@ -119,7 +121,7 @@ void declare_needs(Device& device) {
   define_each(device, team, decayed_sum_forward, decayed_sum_backward, decayed_sum_decode);
   device.define_saved_bytes<ops::AttentionForward>(normaliser_bytes<ops::AttentionForward>);
   device.define_saved_bytes<ops::WinSimpForward>(winsimp_saved_bytes);
-  device.define_saved_bytes<ops::LinSimpForward>(normaliser_bytes<ops::LinSimpForward>);
+  device.define_saved_bytes<ops::LinSimpForward>(linsimp_saved_bytes);
   device.define_saved_bytes<ops::KdaForward>(kda_saved_bytes);
   device.define_saved_bytes<ops::DecayedSumForward>(decayed_sum_saved_bytes);
   define_flops(device);

@@ -70,6 +70,8 @@ std::vector<MixerCase> long_mixer_shapes() {
        .head_decay = true},
       {"linsimp", DType::kF32, {2, 203}, 2, 16, 20, 70},
       {"linsimp", DType::kF32, {1, 600}, 1, 4, 5, 600},
+      {"linsimp", DType::kF32, {2, 203}, 2, 44, 20, 13},
+      {"linsimp", DType::kF32, {1, 70}, 1, 2048, 2, 64},  // So wide that only 64 queries keep their product.
       {"winsimp", DType::kF32, {2, 290}, 2, 8, 0, 7, 140},
       {"winsimp", DType::kF32, {1, 270}, 1, 4, 0, 270, 3}};
 }

@@ -37,9 +37,8 @@ struct SoftmaxDecodeWork {
     const Matrix scores{p, 1, round_up(keys.size(), kLanes), 0};
     fill(scores, -kInfinity);
     for (int64_t j = keys.begin; j < keys.end; ++j) p[j - keys.begin] = dot(as_row(z, dim), k[j]);
-    const float no_offset = 0;
-    const float max = highest_logit(scores, &no_offset);
-    exponentiate(scores, &no_offset, max);
+    const float max = *std::max_element(p, p + keys.size());
+    for (int64_t j = 0; j < scores.cols; j += kLanes) store(exp2(load(p + j) - splat(max)), p + j);
     clear(y, dim);
     float total = 0;
     for (int64_t j = keys.begin; j < keys.end; ++j) {
@@ -86,71 +85,39 @@ inline void winsimp_decode(const ops::WinSimpDecode& op, Team team, Arena& scrat
   softmax_decode(op.step, 1, team, scratch);
 }
 
-struct LinSimpDecodeWork {
-  LinSimpDecodeWork(Arena& arena, const LinSimpShape& shape)
-      : map(arena, shape),
-        m(take_matrix(arena, shape.features, shape.dim)),
-        z(take_matrix(arena, kAnchorBlock, shape.dim)),
-        u(take_matrix(arena, kAnchorBlock, shape.dim)),
-        psi(take_matrix(arena, kAnchorBlock, shape.features)),
-        a(take_vector(arena, shape.features)),
-        q(take_vector(arena, shape.dim)),
-        sum(take_vector(arena, shape.dim)),
-        offsets(take_vector(arena, kAnchorBlock)) {}
-
-  FeatureMap map;
-  Matrix m, z, u, psi;
-  float *a, *q, *sum, *offsets;
-
-  // M += phi(k) v^T and a += phi(k). The padding of a stays zero.
-  void write(Row k, Row v) const {
-    copy(k, z[0]);
-    copy(v, u[0]);
-    map.project(z.top(1), psi.top(1), offsets);
-    exponentiate(psi.top(1), offsets, 0);
-    multiply_add(m, transposed(psi.top(1)), u.top(1));
-    for (int64_t f = 0; f < psi.cols; ++f) a[f] += psi[0][f];
-  }
-
-  // Adds a block of anchors to the average for the query in q.
-  void read(const Tensor& r_rows, const Tensor& u_rows, RunningAverage& average) const {
-    const Matrix block = z.top(r_rows.rows), logits = psi.top(block.rows), values = u.top(block.rows);
-    copy(r_rows, block);
-    copy(u_rows, values);
-    scale_columns(block, q, block);
-    map.project(block, logits, offsets);
-    const float max = highest_logit(logits, offsets);
-    const float factor = average.admit(max, exponentiate_and_weigh(logits, offsets, max, a));
-    multiply(block, logits, m);
-    add_column_dots(block, values, factor, average.sum());
-  }
-};
-
 inline void linsimp_decode(const ops::LinSimpDecode& decode, Team team, Arena& scratch) {
   const ops::LinSimpForward& op = decode.step;
-  const LinSimpShape shape(op);
-  const Copies<LinSimpDecodeWork, LinSimpShape> works(scratch, team.size(), shape);
+  // It holds one key and one block of anchors at a time.
+  LinSimpShape shape(op);
+  shape.segments.size = 1;
+  shape.window = kAnchorBlock;
+  const Copies<FeatureMap, LinSimpShape> maps(scratch, team.size(), shape);
+  const Copies<LinSimpWork, LinSimpShape> works(scratch, team.size(), shape);
   if (scratch.planning()) return;
-  team.run(op.shape.heads, [&](int64_t head, int thread) {
-    const auto of = [&](const Tensor& stream) { return PastStream(stream, {op.shape, head}); };
-    const Tensor m = decode.m.row_range(head * shape.features, shape.features);
-    const LinSimpDecodeWork work = works[thread];
-    work.map.set(op.omega.row_range(head * shape.features, shape.features));
+  team.run(op.shape.heads, [&](int64_t h, int thread) {
+    const Head head{op.shape, h};
+    const PastStream r(op.in.r, head), u(op.in.u, head);
+    const Tensor m = decode.m.row_range(h * shape.features, shape.features);
+    const FeatureMap map = maps[thread];
+    LinSimpWork work = works[thread];
+    map.set(op.omega.row_range(h * shape.features, shape.features));
     copy(m, work.m);
-    copy(Row(decode.a, head), work.a);
+    copy(Row(decode.a, h), work.a);
     RunningAverage average(work.sum, shape.dim);
     for (int64_t t = 0; t < op.shape.sequences.length; ++t) {
-      work.write(of(op.in.k)[t], of(op.in.v)[t]);
-      copy(of(op.in.q)[t], work.q);
-      const Range window = of(op.in.r).window(t, op.window);
+      work.keys.load(head.of(op.in.k, {t, t + 1}), head.of(op.in.v, {t, t + 1}), map);
+      work.write(0);
+      copy(Row(head.of(op.in.q), t), work.q);
+      const Range window = r.window(t, op.window);
       for (int64_t first = window.begin; first < window.end; first += kAnchorBlock) {
-        const Range anchors{first, std::min(window.end, first + kAnchorBlock)};
-        work.read(of(op.in.r).at(anchors), of(op.in.u).at(anchors), average);
+        const Range anchors = anchor_block(first, window.end - 1);
+        work.load_anchors(r.at(anchors), u.at(anchors), first);
+        work.read(map, anchors, average, {work.y, nullptr});
       }
-      average.finish(of(op.o)[t]);
+      average.finish(Row(head.of(op.o), t));
     }
     copy(work.m, m);
-    copy(work.a, Row(decode.a, head));
+    copy(work.a, Row(decode.a, h));
   });
 }
 

@@ -100,6 +100,16 @@ struct Segments {
       task(Segment{{shape, number % head_count(shape)}, index, positions(index)}, thread);
     });
   }
+
+  // The same for segments of equal work. They go in the order of the streams' rows, so that a thread meets the rows
+  // that it had in the op before.
+  template <class Task>
+  void share_out(Team team, const Task& task) const {
+    team.share_out(count(), [&](int64_t number, int thread) {
+      const int64_t run = number / shape.heads, index = run % per_head();
+      task(Segment{{shape, run / per_head() * shape.heads + number % shape.heads}, index, positions(index)}, thread);
+    });
+  }
 };
 
 // The gradient of a stream that queries see through a window. The windows of neighbouring segments overlap, so each
