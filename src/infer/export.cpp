@@ -22,7 +22,8 @@ std::string python_source(std::string_view name) {
   return std::string(found->text);
 }
 
-// The model, and the module of each kind that a layer has.
+// The model, and the module of each built-in kind. They are the same for every layout, because transformers 4 keeps one
+// copy of the code for all folders of one name.
 Files python_files(const ModelConfig& shape) {
   Files files;
   for (const std::string name : {"modeling_facet", "facet_cache", "facet_common", "facet_vocabulary"}) {
@@ -30,14 +31,16 @@ Files python_files(const ModelConfig& shape) {
   }
   for (int64_t layer = 0; layer < shape.n_layers; ++layer) {
     const std::string kind = shape.options_of(layer).kind;
-    const MixerKind* descriptor = descriptor_of(kind);
-    if (descriptor == nullptr) {
+    if (descriptor_of(kind) == nullptr) {
       throw InputError("the exported PyTorch model has no mixer {}; only the built-in ones can be exported", kind);
     }
+  }
+  for (const auto& [kind, reader] : mixer_kinds()) {
+    const MixerKind* descriptor = descriptor_of(kind);
+    if (descriptor == nullptr) continue;
     const std::string name = descriptor->pytorch;
-    if (files.emplace(name + ".py", python_source(name)).second) {
-      files[kModelingFile] += fmt::format("\n\nfrom .{0} import Layer as {0}\n\nMIXERS[\"{1}\"] = {0}\n", name, kind);
-    }
+    files[name + ".py"] = python_source(name);
+    files[kModelingFile] += fmt::format("\n\nfrom .{0} import Layer as {0}\n\nMIXERS[\"{1}\"] = {0}\n", name, kind);
   }
   return files;
 }

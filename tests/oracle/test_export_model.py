@@ -59,6 +59,13 @@ def test_any_cuts_padding_and_documents_give_the_oracle_s_logits(folders, load, 
         assert_close(logits[real], oracle.masked_logits(row[None, real], weights, model.config.facet, token)[0])
 
 
+def test_padding_tells_nothing_of_the_text_after_it(folders, load):
+    """Its logits count in a loss whose labels include the first token."""
+    mask = (torch.arange(9) >= 3).expand(2, 9)
+    logits = load(folders["windows"])(random_ids(2, 9) * mask, mask).logits
+    assert_close(logits[0, :3], logits[1, :3])
+
+
 def test_the_cache_grows_only_with_a_full_window(folders, load):
     def sizes(length):
         cache = model.generate(random_ids(1, length), max_new_tokens=2, min_new_tokens=2, return_dict_in_generate=True)
@@ -136,6 +143,20 @@ def test_generation_follows_the_tokenizer_into_the_spare_rows(folders, load, tra
     assert (model.config.vocab_size, limit(model)) == (384, 304)
     model.resize_token_embeddings(pad_to_multiple_of=256, mean_resizing=False)
     assert (model.config.facet["vocab_size"], limit(model)) == (512, 304)
+
+
+def test_every_layout_has_the_same_code(folders):
+    """transformers 4 keeps one copy of the code for all folders of one name, and saves a model with that copy."""
+    first, *others = ({path.name: path.read_text() for path in folder.glob("*.py")} for folder in folders.values())
+    assert "modeling_facet.py" in first and all(other == first for other in others)
+
+
+def test_spaces_around_added_tokens_are_kept(folders, transformers):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folders["windows"], trust_remote_code=True)
+    tokenizer.add_tokens(["<word>"])
+    for text in ("a<word>b", " a <word> b ", "<word>  <word>", "</s> a<s> b<s>c"):
+        assert tokenizer.decode(tokenizer.encode(text, add_special_tokens=False)) == text
+    assert tokenizer.encode("<s>The fox", add_special_tokens=False) == tokenizer.encode("The fox")
 
 
 def test_a_config_without_token_ids_generates(folders, load, tmp_path):

@@ -111,8 +111,12 @@ class Tokens:
     def packed(self, x: Tensor) -> Tensor:
         return x if self.order is None else x.take_along_dim(self.order[:, :, None].to(x.device), 1)
 
-    def unpacked(self, x: Tensor) -> Tensor:
-        return x if self.order is None else x.take_along_dim(self.order.argsort(1)[:, :, None].to(x.device), 1)
+    def unpacked(self, x: Tensor, embeddings: Tensor) -> Tensor:
+        """Padding gets its embeddings back: where it was moved to, it has seen the text that follows it."""
+        if self.order is None:
+            return x
+        x = x.take_along_dim(self.order.argsort(1)[:, :, None].to(x.device), 1)
+        return x.where(self.real[:, :, None].to(x.device), embeddings.to(x))
 
 
 class Span:

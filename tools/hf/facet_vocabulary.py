@@ -30,9 +30,10 @@ def size_of_saved_tokenizer(folder: Path) -> int | None:
     elif (folder / "tokenizer.model").is_file():
         try:
             import sentencepiece
-        except ImportError:
+
+            ids = [sentencepiece.SentencePieceProcessor(str(folder / "tokenizer.model")).get_piece_size() - 1]
+        except (ImportError, OSError, RuntimeError):  # The model needs no tokenizer to load.
             return None
-        ids = [sentencepiece.SentencePieceProcessor(model_file=str(folder / "tokenizer.model")).get_piece_size() - 1]
     else:
         return None
     return 1 + max(map(int, [*ids, *read("tokenizer_config.json").get("added_tokens_decoder", {})]))

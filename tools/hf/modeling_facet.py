@@ -1,5 +1,6 @@
 """A Facet model in plain PyTorch, for transformers 4.57 and 5."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from .facet_common import Mixer, Options, residual_linear, starting_value
 from .facet_vocabulary import OnlyIdsBelow, size_of_saved_tokenizer
 
 # By kind. `trainer export` fills it at the end of this file, as transformers finds modules by their import lines.
-MIXERS: dict[str, type[Mixer]] = {}
+MIXERS: dict[str, Callable[[Options, Options], Mixer]] = {}
 
 # What this version of transformers calls the cache. Both names are accepted as arguments.
 CACHE = "cache" if "cache" in CausalLMOutputWithPast.__dataclass_fields__ else "past_key_values"
@@ -56,6 +57,8 @@ class FacetConfig(PretrainedConfig):
         self.facet, self.facet_layers, self.document_token = facet or {}, facet_layers or [], document_token
         self.tokenizer_size, self.use_cache, self.initializer_range = tokenizer_size, use_cache, initializer_range
         sizes = {name: self.facet[key] for name, key in MIRRORED.items() if key in self.facet}
+        if self.facet_layers:  # The model makes no use of it, but PEFT's prompt tuning asks for it.
+            sizes["num_attention_heads"] = self.facet_layers[0]["heads"]
         super().__init__(**dict.fromkeys(["bos_token_id", "eos_token_id", "pad_token_id"]) | sizes | kwargs)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -177,13 +180,13 @@ class FacetModel(FacetPreTrainedModel):
         tokens = Tokens(real_tokens(attention_mask, x), first, pasts[0])
 
         keep = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        x, states, spans = tokens.packed(x), [], [Span(tokens, past) for past in pasts]
+        embeddings, x, states, spans = x, tokens.packed(x), [], [Span(tokens, past) for past in pasts]
         for block, span in zip(self.layers, spans, strict=True):
-            states += [tokens.unpacked(x)] if keep else []
+            states += [tokens.unpacked(x, embeddings)] if keep else []
             x = block(x, span)
         for span in spans:
             span.commit()
-        x = tokens.unpacked(self.norm(x))
+        x = self.norm(tokens.unpacked(x, embeddings))
         return BaseModelOutputWithPast(
             last_hidden_state=x, hidden_states=(*states, x) if keep else None, **{CACHE: cache}
         )

@@ -37,16 +37,23 @@ class FacetTokenizer(PreTrainedTokenizer):
     vocab_files_names = {"vocab_file": "tokenizer.model"}
     model_input_names = ["input_ids", "attention_mask"]
 
-    def __init__(self, vocab_file: str, add_bos_token: bool = True, add_eos_token: bool = False, **kwargs: Any) -> None:
-        self.vocab_file, self.add_bos_token, self.add_eos_token = vocab_file, add_bos_token, add_eos_token
+    def __init__(self, vocab_file: str, **kwargs: Any) -> None:
+        bos, eos = kwargs.pop("adds_bos_and_eos", (True, False))
+        self.add_bos_token, self.add_eos_token = kwargs.pop("add_bos_token", bos), kwargs.pop("add_eos_token", eos)
+        self.vocab_file = vocab_file
         model = Path(vocab_file).read_bytes()
         self.sp_model = sentencepiece.SentencePieceProcessor(model_proto=model)
         # SentencePiece puts a space before a text. What follows an added token other than BOS starts none.
         self.sp_within = sentencepiece.SentencePieceProcessor(model_proto=model + NO_DUMMY_PREFIX)
-        super().__init__(add_bos_token=add_bos_token, add_eos_token=add_eos_token, **kwargs)
+        super().__init__(adds_bos_and_eos=self.adds_bos_and_eos, **kwargs)
         controls = [self.sp_model.id_to_piece(i) for i in range(self.vocab_size) if self.sp_model.is_control(i)]
         missing = [piece for piece in controls if piece not in self._added_tokens_encoder]
         self.add_tokens([AddedToken(piece, special=True, normalized=False) for piece in missing], special_tokens=True)
+
+    @property
+    def adds_bos_and_eos(self) -> list[bool]:
+        """transformers 5 saves neither setting under its own name."""
+        return [self.add_bos_token, self.add_eos_token]
 
     @property
     def vocab_size(self) -> int:
