@@ -1,6 +1,6 @@
 #include "convert/internal/model_folder.h"
 
-#include "convert/internal/python_json.h"
+#include "convert/python_json.h"
 #include "convert/read_config.h"
 #include "convert/stored_weights.h"
 #include "convert/tensor_links.h"

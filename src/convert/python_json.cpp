@@ -1,4 +1,4 @@
-#include "convert/internal/python_json.h"
+#include "convert/python_json.h"
 
 #include "facet/core/error.h"
 #include "facet/core/text.h"

@@ -2,15 +2,15 @@
 
 #include <fmt/ranges.h>
 
+#include <cmath>
+
 #include "convert/internal/export_version.h"
-#include "convert/internal/python_json.h"
+#include "convert/python_json.h"
 #include "facet/core/error.h"
 #include "facet/model/model.h"
 
 namespace facet {
 namespace {
-
-constexpr int64_t kMaxCountInConfig = 1 << 24;
 
 // A config's keys, with the place of each for errors.
 class TheirKeys {
@@ -26,11 +26,11 @@ class TheirKeys {
     return {(*this)[key], place_ + key + "."};
   }
 
-  int64_t count(const std::string& key, int64_t fallback, int64_t low = 1) const {
+  int64_t count(const std::string& key, int64_t fallback, int64_t low = 1, int64_t high = 1 << 24) const {
     const Json& value = (*this)[key];
     if (value.is_null()) return fallback;
-    if (!value.is_number_integer() || value < low || value > kMaxCountInConfig) {
-      fail(key, fmt::format("it must be a whole number from {} to {}", low, kMaxCountInConfig));
+    if (!value.is_number_integer() || value < low || value > high) {
+      fail(key, fmt::format("it must be a whole number from {} to {}", low, high));
     }
     return value.get<int64_t>();
   }
@@ -137,7 +137,7 @@ void add_layout(LayerScheme scheme, const TheirKeys& keys, Json& model) {
     model["layout"] = Json::array({"mamba2"});
     return;
   }
-  const int64_t layers = keys.count("num_hidden_layers", 1);
+  const int64_t layers = keys.count("num_hidden_layers", 1, 1, 1 << 10);
   std::vector<std::string> layout;
   for (int64_t layer = 0; layer < layers; ++layer) {
     const std::string type = layer_type_of(scheme, keys, layer, layers);
@@ -153,6 +153,14 @@ void add_layout(LayerScheme scheme, const TheirKeys& keys, Json& model) {
   model["layout"] = shortest_period(layout);
 }
 
+// transformers rounds the number of turned channels down, and Facet to the nearest.
+void check_turned_channels(const TheirKeys& keys) {
+  if (!keys["partial_rotary_factor"].is_number()) return;
+  const double turned = keys["partial_rotary_factor"].get<double>() * keys["head_dim"].get<double>();
+  if (std::floor(turned) != std::rint(turned))
+    keys.fail("partial_rotary_factor", "it must turn whole pairs of channels");
+}
+
 Json native_model(const Architecture& architecture, TheirKeys& keys) {
   check_arithmetic(architecture, keys);
   for (const KeyRule& rule : architecture.keys) {
@@ -162,6 +170,7 @@ Json native_model(const Architecture& architecture, TheirKeys& keys) {
     const int64_t heads = keys.count("num_attention_heads", 1);
     keys.set("num_key_value_heads", keys.count("num_key_value_heads", heads));
     keys.set("head_dim", keys.count("head_dim", keys.count("hidden_size", 1) / heads));
+    check_turned_channels(keys);
   }
   Json model = Json::object();
   for (const KeyRule& rule : architecture.keys) {

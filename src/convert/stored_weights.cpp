@@ -3,7 +3,7 @@
 #include <fstream>
 #include <set>
 
-#include "convert/internal/python_json.h"
+#include "convert/python_json.h"
 #include "facet/core/error.h"
 #include "facet/core/text.h"
 

@@ -63,6 +63,24 @@ float half_to_float(uint16_t bits) {
   return (bits >> 15) != 0 ? -magnitude : magnitude;
 }
 
+// One table serves the formats of 16 bits and less, as ldexp is slow.
+float half_from_table(uint16_t bits) {
+  static const std::vector<float> kValues = [] {
+    std::vector<float> values(1 << 16);
+    for (size_t i = 0; i < values.size(); ++i) values[i] = half_to_float(static_cast<uint16_t>(i));
+    return values;
+  }();
+  return kValues[bits];
+}
+
+float e5m2_to_float(uint8_t bits) { return half_from_table(static_cast<uint16_t>(bits << 8)); }
+
+// Its exponent is biased by 8 less than a half's. It has no infinity, and one NaN of each sign.
+float e4m3_to_float(uint8_t bits) {
+  return (bits & 127) == 127 ? NAN
+                             : 256 * half_from_table(static_cast<uint16_t>((bits & 128) << 8 | (bits & 127) << 7));
+}
+
 template <class Stored, class Value, class Convert = std::identity>
 std::vector<Value> decode_values(const StoredTensor& tensor, Convert convert = {}) {
   std::vector<Value> values(tensor.bytes.size() / sizeof(Stored));
@@ -135,7 +153,7 @@ void SafetensorsReader::check_floats(const std::string& name, const Shape& shape
     throw InputError("{}: tensor {} is {}, but the config needs {}", source_, name, format_shape(tensor.shape),
                      format_shape(shape));
   }
-  if (tensor.dtype != "F32" && tensor.dtype != "BF16" && tensor.dtype != "F16" && tensor.dtype != "F64") {
+  if (!tensor.dtype.starts_with('F') && tensor.dtype != "BF16") {
     throw InputError("{}: tensor {} is {}; save it as F32, BF16, F16 or F64", source_, name, tensor.dtype);
   }
 }
@@ -147,7 +165,9 @@ std::vector<float> SafetensorsReader::floats(const std::string& name, const Shap
   if (tensor.dtype == "F32") return decode_values<float, float>(tensor);
   if (tensor.dtype == "F64") return decode_values<double, float>(tensor);
   if (tensor.dtype == "BF16") return decode_values<BFloat16, float>(tensor, to_float);
-  return decode_values<uint16_t, float>(tensor, half_to_float);
+  if (tensor.dtype == "F8_E4M3") return decode_values<uint8_t, float>(tensor, e4m3_to_float);
+  if (tensor.dtype == "F8_E5M2") return decode_values<uint8_t, float>(tensor, e5m2_to_float);
+  return decode_values<uint16_t, float>(tensor, half_from_table);
 }
 
 std::vector<int64_t> SafetensorsReader::integers(const std::string& name) const {

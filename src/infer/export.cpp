@@ -1,16 +1,22 @@
+#include "infer/internal/export.h"
+
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "convert/internal/export_version.h"
+#include "convert/internal/exported_model.h"
+#include "convert/internal/import_record.h"
 #include "data/internal/tokenizer_files.h"
 #include "facet/core/error.h"
-#include "facet/infer/trained_model.h"
+#include "facet/core/text.h"
 #include "hf_sources.h"
 #include "model/internal/mixer_kind.h"
 
 namespace facet {
 namespace {
 
-constexpr int kExportVersion = 3;
+constexpr const char* kVersionKey = "facet_export_version";
+constexpr const char* kConfigFile = "config.json";
 constexpr const char* kModelingFile = "modeling_facet.py";
 
 using Object = nlohmann::ordered_json;
@@ -55,22 +61,47 @@ Object layers_of(const ModelConfig& shape) {
   return layers;
 }
 
-// SentencePiece has a class of our own. Byte-level BPE needs none, once its file puts BOS before a text.
-Files exported_tokenizer(const Tokenizer& tokenizer, int32_t eos, int64_t context) {
+// How the model takes text. Without a tokenizer, only an import knows any of it.
+struct TextMarks {
+  bool add_bos = true;
+  Object bos;
+  Object eos;
+  Object stops;
+};
+
+TextMarks text_marks_of(const ModelToExport& model) {
+  const ImportRecord origin = ImportRecord::of_checkpoint(model.directory);
+  TextMarks marks{.add_bos = origin.add_bos};
+  if (const auto& tokenizer = model.tokenizer) {
+    marks.bos = tokenizer->bos_id();
+    marks.eos = tokenizer->eos_id() < 0 ? tokenizer->bos_id() : tokenizer->eos_id();
+    // Training text has no EOS: the next document's BOS is what ends one.
+    marks.stops = Object::array({marks.eos, marks.bos});
+  }
+  if (!origin.stop_ids.empty()) marks.stops = origin.stop_ids;
+  return marks;
+}
+
+// A tokenizer.json needs no class of our own. A SentencePiece model has one, unless the export is to have no code.
+Files exported_tokenizer(const Tokenizer& tokenizer, const TextMarks& marks, int64_t context, bool native) {
   Files files = tokenizer.files();
-  Object config;
-  if (tokenizer.byte_level() != nullptr) {
-    files[kTokenizerJsonFileName] = tokenizer_json_with_bos(tokenizer);
-    config = Object::parse(files.at(kTokenizerConfigFileName));
+  const bool byte_level = tokenizer.byte_level() != nullptr;
+  Object config = byte_level ? Object::parse(files.at(kTokenizerConfigFileName)) : Object::object();
+  if (byte_level || native) {
+    const std::string json = byte_level ? tokenizer.model() : sentencepiece_as_json(tokenizer);
+    files[kTokenizerJsonFileName] = marks.add_bos ? tokenizer_json_with_bos(json, tokenizer) : json;
+    config["tokenizer_class"] = "PreTrainedTokenizerFast";
     config["model_input_names"] = Object::array({"input_ids", "attention_mask"});
   } else {
     files["tokenization_facet.py"] = python_source("tokenization_facet");
     config["tokenizer_class"] = "FacetTokenizer";
     config["auto_map"]["AutoTokenizer"] = Object::array({"tokenization_facet.FacetTokenizer", nullptr});
   }
+  if (!byte_level) config["add_bos_token"] = marks.add_bos;
+  const std::string& eos = tokenizer.piece(marks.eos.get<int32_t>());
   config["bos_token"] = tokenizer.piece(tokenizer.bos_id());
-  config["eos_token"] = tokenizer.piece(eos);
-  config["pad_token"] = tokenizer.piece(eos);
+  config["eos_token"] = eos;
+  config["pad_token"] = eos;
   if (tokenizer.unk_id() >= 0) config["unk_token"] = tokenizer.piece(tokenizer.unk_id());
   config["split_special_tokens"] = false;  // Chat templates and fine-tuning spell them in the text.
   config["clean_up_tokenization_spaces"] = false;
@@ -80,69 +111,86 @@ Files exported_tokenizer(const Tokenizer& tokenizer, int32_t eos, int64_t contex
   return files;
 }
 
-// Every file but the model's code and weights.
-Files small_files(const TrainedModel& model) {
+// The keys of config.json that describe Facet's own architecture.
+Object own_config(const ModelToExport& model, const TextMarks& marks) {
   const ModelConfig& shape = model.config.model;
-  const Tokenizer& tokenizer = model.tokenizer;
-  const int32_t bos = tokenizer.bos_id();
-  const int32_t eos = tokenizer.eos_id() < 0 ? bos : tokenizer.eos_id();
-  const Object config{{"model_type", "facet"},
-                      {"architectures", {"FacetForCausalLM"}},
-                      {"auto_map",
-                       {{"AutoConfig", "modeling_facet.FacetConfig"},
-                        {"AutoModel", "modeling_facet.FacetModel"},
-                        {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
-                      {"facet_export_version", kExportVersion},
-                      {"facet", Object::parse(model.config.resolved).at("model")},
-                      {"facet_layers", layers_of(shape)},
-                      {"document_token", shape.mask_documents ? Object(shape.document_token.value_or(bos)) : Object()},
-                      {"vocab_size", shape.vocab_size},
-                      {"hidden_size", shape.d_model},
-                      {"num_hidden_layers", shape.n_layers},
-                      {"max_position_embeddings", model.config.train.context},
-                      {"tie_word_embeddings", shape.tie_embeddings},
-                      {"tokenizer_size", tokenizer.vocab_size()},
-                      {"bos_token_id", bos},
-                      {"eos_token_id", eos},
-                      {"dtype", "float32"}};
-  // Training text has no EOS: the next document's BOS is what ends one.
-  const Object generation{{"bos_token_id", bos}, {"eos_token_id", {eos, bos}}, {"pad_token_id", eos}};
-  Files files = exported_tokenizer(tokenizer, eos, model.config.train.context);
-  files["config.json"] = config.dump(2) + "\n";
+  const Object document_token = shape.document_token ? Object(*shape.document_token) : marks.bos;
+  return {{"model_type", "facet"},
+          {"architectures", {"FacetForCausalLM"}},
+          {"auto_map",
+           {{"AutoConfig", "modeling_facet.FacetConfig"}, {"AutoModel", "modeling_facet.FacetModel"}, {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
+          {"facet", Object::parse(model.config.resolved).at("model")},
+          {"facet_layers", layers_of(shape)},
+          {"document_token", shape.mask_documents ? document_token : Object()},
+          {"vocab_size", shape.vocab_size},
+          {"hidden_size", shape.d_model},
+          {"num_hidden_layers", shape.n_layers},
+          {"tie_word_embeddings", shape.tie_embeddings},
+{"tokenizer_size", model.tokenizer ? Object(model.tokenizer->vocab_size()) : Object()}};
+}
+
+// Every file but the model's code and weights.
+Files small_files(const ModelToExport& model, const ExportedModel& exported, bool native) {
+  const TextMarks marks = text_marks_of(model);
+  const int64_t context = model.config.train.context;
+  Object config = native ? exported.native_config() : own_config(model, marks);
+  config.update(Object{{kVersionKey, kExportVersion},
+                       {"max_position_embeddings", context},
+                       {"bos_token_id", marks.bos},
+                       {"eos_token_id", marks.eos},
+                       {"dtype", "float32"}});
+  if (native) config.update(Object{{"pad_token_id", nullptr}, {"torch_dtype", "float32"}});
+  const Object generation{{"bos_token_id", marks.bos}, {"eos_token_id", marks.stops}, {"pad_token_id", marks.eos}};
+  Files files = model.tokenizer ? exported_tokenizer(*model.tokenizer, marks, context, native) : Files();
+  files[kConfigFile] = config.dump(2) + "\n";
   files["generation_config.json"] = generation.dump(2) + "\n";
   return files;
 }
 
-void write_exported_weights(const SafetensorsReader& weights, const std::filesystem::path& path) {
-  std::vector<SafetensorsWriter::Entry> entries;
-  for (const auto& [name, tensor] : weights.index().tensors) entries.push_back({name, tensor.shape});
-  SafetensorsWriter out(path, entries, {{"format", "pt"}});
-  for (const auto& [name, shape] : entries) out.append(weights.floats(name, shape));
-  out.commit();
+void check_export_folder(const std::filesystem::path& folder, bool overwrite) {
+  const std::filesystem::path config = folder / kConfigFile;
+  const bool marked = is_regular_file(config) && file_size(config) <= kMaxConfigBytes &&
+                      read_text_file(config, kMaxConfigBytes).find(kVersionKey) != std::string::npos;
+  if (marked || exists(folder / kModelingFile)) {
+    if (!overwrite) throw InputError("{} holds an export; name a new folder, or add --overwrite", folder.string());
+    check_output_file(config, kVersionKey);
+  } else if (is_directory(folder) && !is_empty(folder)) {
+    throw InputError("{} holds other files; export to a new or empty folder", folder.string());
+  }
+}
+
+// An earlier export may have had other code, or another tokenizer.
+void remove_stale_files(const std::filesystem::path& folder, const Files& files) {
+  std::vector<std::string> names{kSentencePieceFileName, kTokenizerJsonFileName, kTokenizerConfigFileName};
+  for (const PythonModule& module : kPythonModules) names.push_back(fmt::format("{}.py", module.name));
+  for (const std::string& name : names) {
+    if (!files.contains(name)) remove(folder / name);
+  }
 }
 
 }  // namespace
 
-void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite) {
-  Files files = python_files(model.config.model);
-  files.merge(small_files(model));
-  // The model file is written first, so it also marks an export that was interrupted.
-  if (exists(folder / kModelingFile)) {
-    if (!overwrite) throw InputError("{} holds an export; name a new folder, or add --overwrite", folder.string());
-    check_output_file(folder / "config.json", "facet_export_version");
-  } else if (is_directory(folder) && !is_empty(folder)) {
-    throw InputError("{} holds other files; export to a new or empty folder", folder.string());
-  }
+std::string export_model(const ModelToExport& model, const std::filesystem::path& folder,
+                         const ExportOptions& options) {
+  const ExportedModel exported(model.config.model, options.native);
+  Files files = options.native ? Files() : python_files(model.config.model);
+  files.merge(small_files(model, exported, options.native));
+  check_export_folder(folder, options.overwrite);
   create_folder(folder);
-  write_file_atomically(folder / kModelingFile, files.at(kModelingFile));
-  // An earlier export may have had a tokenizer of the other kind.
-  for (const char* name : {kSentencePieceFileName, kTokenizerJsonFileName, "tokenization_facet.py"}) {
-    if (!files.contains(name)) remove(folder / name);
-  }
-  write_exported_weights(model.weights, folder / "model.safetensors");
+  // This file is written first, so it also marks an export that was interrupted.
+  const std::string mark = options.native ? kConfigFile : kModelingFile;
+  write_file_atomically(folder / mark, files.at(mark));
+  remove_stale_files(folder, files);
+  exported.write_weights(model.weights, folder / "model.safetensors");
   for (const auto& [name, content] : files) {
-    if (name != kModelingFile) write_file_atomically(folder / name, content);
+    if (name != mark) write_file_atomically(folder / name, content);
   }
+  return exported.model_class();
+}
+
+void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite) {
+  export_model({model.directory, model.config, SafetensorsReader(model.weights.source()), model.tokenizer}, folder,
+               {.overwrite = overwrite});
 }
 
 }  // namespace facet

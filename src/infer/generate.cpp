@@ -59,7 +59,9 @@ void generate(Runner& runner, const Tokenizer& tokenizer, const Generation& gene
               const std::function<void(std::string_view)>& write) {
   std::vector<int32_t> fresh = tokenizer.encode(generation.prompt);
   const bool adds_space = fresh.empty() && tokenizer.byte_level() == nullptr;
-  fresh.insert(fresh.begin(), tokenizer.bos_id());
+  if (generation.add_bos || fresh.empty()) fresh.insert(fresh.begin(), tokenizer.bos_id());
+  std::vector<int32_t> stops = generation.stop_ids;
+  if (stops.empty()) stops = {tokenizer.bos_id(), tokenizer.eos_id()};
   runner.start(std::ssize(fresh) + generation.max_tokens);
   const RandomStream random(generation.seed, "generate");
   CharacterStream characters;
@@ -68,7 +70,7 @@ void generate(Runner& runner, const Tokenizer& tokenizer, const Generation& gene
     std::vector<float> logits = runner.feed(fresh);
     logits.resize(std::min<size_t>(logits.size(), tokenizer.vocab_size()));
     const int32_t id = sample_token(logits, generation.sampling, random.uniform(made));
-    if (id == tokenizer.bos_id() || id == tokenizer.eos_id()) break;
+    if (std::ranges::count(stops, id) != 0) break;
     std::string bytes = tokenizer.bytes(id);
     // SentencePiece puts a space before every document.
     if (adds_space && made == 0 && bytes.starts_with(' ')) bytes.erase(0, 1);

@@ -1,25 +1,116 @@
 #include "infer/internal/import.h"
 
+#include <optional>
+
+#include "convert/internal/import_record.h"
 #include "convert/internal/model_folder.h"
 #include "data/internal/tokenizer_files.h"
 #include "facet/core/error.h"
-#include "facet/train/checkpoint.h"
+#include "facet/core/log.h"
+#include "facet/core/progress.h"
 
 namespace facet {
+namespace {
 
-void import_from_hugging_face(const std::filesystem::path& folder, const std::filesystem::path& out, bool overwrite) {
-  const ModelFolder model(folder);
-  if (exists(out) && !is_empty(out) && !overwrite) throw InputError("{} holds other files", out.string());
-  create_folder(out);
-  const Checkpoint draft{out, {.schedule = Schedule::from(model.config()), .execution = {.device = "cpu"}}};
-  if (exists(tokenizer_file_in(folder))) write_tokenizer_files(Tokenizer(folder).files(), out);
-  write_file_atomically(draft.config_file(), model.config().resolved);
+namespace fs = std::filesystem;
+
+// Inside the output. It holds the files until all are written.
+constexpr const char* kDraftFolder = "importing";
+
+Tokenizer fitting_tokenizer(const fs::path& path, const ModelConfig& model) {
+  Tokenizer tokenizer(path);
+  if (tokenizer.vocab_size() > model.vocab_size) {
+    throw InputError("the tokenizer of {} has {} pieces, but vocab_size is {}; use the model's own", path.string(),
+                     tokenizer.vocab_size(), model.vocab_size);
+  }
+  return tokenizer;
+}
+
+std::optional<Tokenizer> tokenizer_to_import(const ImportRequest& request, const ModelConfig& model) {
+  if (!request.tokenizer.empty()) return fitting_tokenizer(request.tokenizer, model);
+  try {
+    return fitting_tokenizer(request.folder, model);
+  } catch (const InputError& error) {
+    log_warning("the checkpoint gets no tokenizer, so eval and generate need --tokenizer: {}", error.what());
+    return std::nullopt;
+  }
+}
+
+void check_import_folder(const ImportRequest& request) {
+  const fs::path out = request.out;
+  if (exists(out / kImportFileName)) {
+    if (!request.overwrite) throw InputError("{} holds an import; name a new folder, or add --overwrite", request.out);
+    return;
+  }
+  if (!is_directory(out)) return;
+  for (const auto& entry : fs::directory_iterator(out)) {
+    const bool interrupted = entry.path().filename() == kDraftFolder && exists(entry.path() / kImportFileName);
+    if (!interrupted) throw InputError("{} holds other files; import to a new or empty folder", request.out);
+  }
+}
+
+void write_imported_weights(const ModelFolder& model, const fs::path& path) {
   std::vector<SafetensorsWriter::Entry> entries;
-  for (const auto& [name, shape] : model.shapes()) entries.push_back({name, shape});
-  SafetensorsWriter weights(draft.weights_file(), entries);
-  for (const auto& entry : entries) weights.append(model.floats(entry.name));
+  int64_t total = 0;
+  for (const auto& [name, shape] : model.shapes()) {
+    entries.push_back({name, shape});
+    total += element_count(shape);
+  }
+  SafetensorsWriter weights(path, entries);
+  Progress progress({.label = "Importing", .total = total, .show_count = false});
+  int64_t done = 0;
+  for (const auto& [name, shape] : entries) {
+    weights.append(model.floats(name));
+    progress.update(done += element_count(shape));
+  }
   weights.commit();
-  seal_checkpoint(draft);
+  progress.finish();
+}
+
+// The record goes first, as it marks the folder as ours, and the index last, as it makes it a checkpoint.
+void publish_draft(const fs::path& draft, const fs::path& out) {
+  fs::remove(out / "checkpoint.json");
+  for (const char* name : {kImportFileName, "config.json", "model.safetensors", kSentencePieceFileName,
+                           kTokenizerJsonFileName, kTokenizerConfigFileName, "checkpoint.json"}) {
+    if (exists(draft / name)) {
+      fs::rename(draft / name, out / name);
+    } else {
+      fs::remove(out / name);
+    }
+  }
+  fs::remove(draft);
+  sync_directory(out);
+}
+
+}  // namespace
+
+Checkpoint import_from_hugging_face(const ImportRequest& request) {
+  const ModelFolder model(request.folder);
+  check_import_folder(request);
+  const ImportRecord record = ImportRecord::of_model(request.folder, model.model_type());
+  const std::optional<Tokenizer> tokenizer = tokenizer_to_import(request, model.config().model);
+  create_folder(request.out);
+  const fs::path out = fs::canonical(request.out);
+  // A config that extends this one then hands the tokenizer on to its own checkpoints.
+  std::vector<std::string> overrides;
+  if (tokenizer) overrides.push_back("data.tokenizer=" + (out / file_name_of(*tokenizer)).string());
+  const Config config = parse_config(model.config().resolved, request.folder, overrides, mixer_kinds());
+  const Checkpoint draft{out / kDraftFolder, {.schedule = Schedule::from(config), .execution = {.device = "cpu"}}};
+  fs::remove_all(draft.directory);
+  try {
+    create_folder(draft.directory);
+    record.write(draft.directory);
+    write_file_atomically(draft.config_file(), config.resolved);
+    if (tokenizer) write_tokenizer_files(tokenizer->files(), draft.directory);
+    write_imported_weights(model, draft.weights_file());
+    seal_checkpoint(draft);
+  } catch (const std::exception&) {
+    std::error_code ignored;
+    fs::remove_all(draft.directory, ignored);
+    throw;
+  }
+  publish_draft(draft.directory, out);
+  return {request.out, draft.info};
 }
 
 }  // namespace facet

@@ -1,10 +1,12 @@
 #include "facet/infer/trained_model.h"
 
+#include "convert/internal/import_record.h"
 #include "data/internal/document_token.h"
 #include "data/internal/tokenizer_files.h"
 #include "facet/core/error.h"
 #include "facet/model/model.h"
 #include "facet/train/checkpoint.h"
+#include "infer/internal/export.h"
 
 namespace facet {
 
@@ -24,8 +26,9 @@ TrainedModel open_trained_model(const ModelSource& source, const Checkpoint& che
       exists(checkpoint.tokenizer_file()) &&
       (source.tokenizer.empty() || is_usable_tokenizer(checkpoint.tokenizer_file(), checkpoint.load_config().model));
   if (source.tokenizer.empty() && !has_own) {
-    throw InputError("{} has no tokenizer, as its run had no data.tokenizer; give --tokenizer MODEL",
-                     checkpoint.directory.string());
+    const bool imported = exists(checkpoint.directory / kImportFileName);
+    throw InputError("{} has no tokenizer, as {}; give --tokenizer MODEL", checkpoint.directory.string(),
+                     imported ? "it was imported without one" : "its run had no data.tokenizer");
   }
   const std::filesystem::path tokenizer = has_own ? checkpoint.tokenizer_file() : find_tokenizer_file(source.tokenizer);
   if (has_own && !source.tokenizer.empty() &&
@@ -43,6 +46,18 @@ TrainedModel open_trained_model(const ModelSource& source, const Checkpoint& che
   }
   ModelConfig& shape = model.config.model;
   if (shape.mask_documents && !shape.document_token) shape.document_token = model.tokenizer.bos_id();
+  check_weights(Model(model.config.model).parameters(), model.weights);
+  return model;
+}
+
+ModelToExport open_model_to_export(const ModelSource& source) {
+  const Checkpoint checkpoint = open_checkpoint(source.checkpoint);
+  if (!source.tokenizer.empty() || exists(checkpoint.tokenizer_file())) {
+    TrainedModel model = open_trained_model(source, checkpoint);
+    return {model.directory, model.config, std::move(model.weights), model.tokenizer};
+  }
+  ModelToExport model{checkpoint.directory, with_document_token(config_for_inference(checkpoint, source.overrides)),
+                      SafetensorsReader(checkpoint.weights_file())};
   check_weights(Model(model.config.model).parameters(), model.weights);
   return model;
 }

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
+#include "convert/internal/import_record.h"
 #include "data/internal/tokenizer_files.h"
 #include "facet/core/checksum.h"
 #include "facet/core/error.h"
@@ -210,11 +211,14 @@ std::string describe_checkpoint(const fs::path& path, bool as_json) {
   const bool stable = info.step <= info.schedule.last_stable_step();
   const char* phase = info.step < info.schedule.warmup_steps ? "warm-up" : stable ? "stable" : "decay";
   const std::optional<Branch> branch = read_branch(checkpoint);
+  const ImportRecord origin = ImportRecord::of_checkpoint(checkpoint.directory);
+  const bool imported = !origin.folder.empty();
   if (as_json) {
     nlohmann::json description = index_of(info);
     description["path"] = checkpoint.directory.string();
     description["name"] = config.name;
     if (branch) description["parent"] = {{"checkpoint", branch->parent}, {"step", branch->step}};
+    if (imported) description["imported"] = {{"folder", origin.folder}, {"model_type", origin.model_type}};
     description["phase"] = phase;
     description["resumable"] = resumable;
     description["parameters"] = model.parameters().non_embedding_count();
@@ -231,6 +235,11 @@ std::string describe_checkpoint(const fs::path& path, bool as_json) {
       {"trained on", fmt::format("{} x {} in {}", execution.ranks, execution.device, name_of(execution.choices.dtype))},
       {"files",
        resumable ? "match their checksums" : "match their checksums; no optimizer state, so it cannot resume"}};
+  if (imported) {
+    std::erase_if(rows,
+                  [](const auto& row) { return row[0] == "step" || row[0] == "tokens" || row[0] == "trained on"; });
+    rows.push_back({"imported from", fmt::format("{} ({})", origin.folder, origin.model_type)});
+  }
   if (branch) rows.push_back({"branched from", branch->parent});
   return format_table(rows, 2);
 }

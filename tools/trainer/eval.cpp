@@ -3,6 +3,7 @@
 #include <sstream>
 
 #include "commands.h"
+#include "convert/internal/import_record.h"
 #include "data/internal/document_token.h"
 #include "data/internal/task_baselines.h"
 #include "facet/core/checksum.h"
@@ -27,6 +28,7 @@ struct EvalArguments {
   std::optional<int64_t> context;
   std::string samples;
   std::string stall_timeout = fmt::format("{}s", kDefaultStallSeconds);
+  bool bos = false;
   bool no_bos = false;
   bool validation = false;
   bool json = false;
@@ -131,7 +133,7 @@ void run_on_text(const EvalArguments& arguments, const Checkpoint& checkpoint, S
     settings.context = config.train.context;
     if (arguments.wants_benchmarks()) {
       settings.context = arguments.context.value_or(config.train.context);
-      tasks = prepare_tasks(arguments.selection(), {model->tokenizer, settings.context, !arguments.no_bos});
+      tasks = prepare_tasks(arguments.selection(), {model->tokenizer, settings.context, settings.bos});
       settings.questions = fingerprint_of(tasks);
     }
     if (ranks.place().leads() && !arguments.samples.empty()) {
@@ -201,6 +203,7 @@ void run_synthetic_task(const EvalArguments& arguments, const Checkpoint& checkp
 }
 
 void run_eval(const EvalArguments& arguments, Ranks& ranks) {
+  if (arguments.bos && arguments.no_bos) throw InputError("--bos and --no-bos are opposites; leave out one");
   ScoreSettings settings{.limit = arguments.limit, .bos = !arguments.no_bos};
   Checkpoint checkpoint;
   bool synthetic = false;
@@ -208,6 +211,7 @@ void run_eval(const EvalArguments& arguments, Ranks& ranks) {
     checkpoint = open_checkpoint(arguments.source.checkpoint);
     settings.checkpoint = checkpoint.directory.string();
     settings.step = checkpoint.info.step;
+    if (!arguments.bos && !ImportRecord::of_checkpoint(checkpoint.directory).add_bos) settings.bos = false;
     synthetic = static_cast<bool>(checkpoint.load_config().data.task);
   });
   (synthetic ? run_synthetic_task : run_on_text)(arguments, checkpoint, settings, ranks);
@@ -229,6 +233,7 @@ void add_eval_command(Command trainer) {
   command.count("--context", a->context, 1,
                 "The most tokens that the model sees; by default, its training context, and four times that for loss "
                 "by position");
+  command.flag("--bos", a->bos, "Start texts with BOS, even for an imported model whose tokenizer does not");
   command.flag("--no-bos", a->no_bos, "Do not start texts with BOS, like the harness's add_bos_token=False");
   command.option("--samples", a->samples, "Also write each record's log-likelihoods, as JSON Lines")
       .placeholder("FILE");

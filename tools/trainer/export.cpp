@@ -1,3 +1,5 @@
+#include "infer/internal/export.h"
+
 #include "commands.h"
 #include "facet/core/log.h"
 #include "model_arguments.h"
@@ -8,17 +10,25 @@ void add_export_command(Command trainer) {
   struct Arguments {
     ModelSource source;
     std::string out;
-    bool overwrite = false;
+    ExportOptions options;
   };
   const auto a = std::make_shared<Arguments>();
   const Command command = trainer.subcommand("export", "Write a Hugging Face model folder");
   add_model_options(command, a->source);
   command.option("--out", a->out, "The folder to write").required().placeholder("DIR");
-  command.flag("--overwrite", a->overwrite, "Replace an earlier export");
+  command.flag("--native", a->options.native, "Write one of transformers' own architectures, with no Python file");
+  command.flag("--overwrite", a->options.overwrite, "Replace an earlier export");
   command.action([a] {
-    const TrainedModel model = open_trained_model(a->source);
-    export_to_hugging_face(model, a->out, a->overwrite);
-    log_info("Exported {} to {}. Load it with trust_remote_code=True.", model.directory.string(), a->out);
+    const ModelToExport model = open_model_to_export(a->source);
+    const bool native = a->options.native;
+    const std::string model_class = export_model(model, a->out, a->options);
+    if (!model.tokenizer) log_warning("the checkpoint has no tokenizer, so nor has the export; --tokenizer adds one");
+    if (native && model.config.model.mask_documents) {
+      log_warning("{} does not start again at each document, as train.mask_documents did; give it one at a time",
+                  model_class);
+    }
+    log_info("Exported {} to {}{}.", model.directory.string(), a->out,
+             native ? " as " + model_class : ". Load it with trust_remote_code=True");
   });
 }
 

@@ -6,6 +6,7 @@
 #include <nlohmann/json.hpp>
 
 #include "commands.h"
+#include "convert/internal/import_record.h"
 #include "facet/core/error.h"
 #include "facet/core/log.h"
 #include "facet/core/text.h"
@@ -39,6 +40,9 @@ void run_generate(GenerateArguments& arguments) {
   generation.seed = arguments.seed;
   check_generation(generation);
   const TrainedModel model = open_trained_model(arguments.source);
+  const ImportRecord origin = ImportRecord::of_checkpoint(model.directory);
+  generation.add_bos = origin.add_bos;
+  generation.stop_ids = origin.stop_ids;
   const int64_t length = std::ssize(model.tokenizer.encode(generation.prompt)) + generation.max_tokens;
   const ModelConfig& shape = model.config.model;
   const auto attends = [&](const std::string& name) {

@@ -4,6 +4,7 @@
 #include <span>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "facet/data/tokenizer.h"
 #include "facet/infer/runner.h"
@@ -35,6 +36,8 @@ struct Generation {
   int64_t max_tokens = 128;
   Sampling sampling;
   uint64_t seed = 0;
+  bool add_bos = true;                 // An empty prompt gets BOS in any case.
+  std::vector<int32_t> stop_ids = {};  // If there are none, BOS and EOS end the document.
 };
 
 // Continues a prompt, which starts a document, until max_tokens or the end of that document.

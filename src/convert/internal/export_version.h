@@ -2,7 +2,7 @@
 
 namespace facet {
 
-// facet_export_version, in the config.json of an ordinary export.
-inline constexpr int kExportVersion = 2;
+// facet_export_version, in the config.json of an export.
+inline constexpr int kExportVersion = 3;
 
 }  // namespace facet

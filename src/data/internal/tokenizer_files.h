@@ -36,7 +36,10 @@ bool holds_saved_tokenizer_json(const std::filesystem::path& folder);
 
 void write_tokenizer_files(const Tokenizer::Files& files, const std::filesystem::path& folder);
 
-// The tokenizer.json of a byte-level tokenizer, changed to put bos_id() before each text and nothing after it.
-std::string tokenizer_json_with_bos(const Tokenizer& tokenizer);
+// A SentencePiece model as a tokenizer.json, which adds no BOS. Throws InputError if that format cannot hold it.
+std::string sentencepiece_as_json(const Tokenizer& tokenizer);
+
+// The tokenizer's tokenizer.json, changed to put bos_id() before each text and nothing after it.
+std::string tokenizer_json_with_bos(const std::string& text, const Tokenizer& tokenizer);
 
 }  // namespace facet

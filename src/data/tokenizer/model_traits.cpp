@@ -52,10 +52,12 @@ std::string naming_bos(std::string_view piece) { return sized_field(2, sized_fie
 // The numbers are those of sentencepiece_model.proto.
 ModelTraits read_model_traits(const Tokenizer& tokenizer) {
   enum Section { kPiece = 1, kTrainer = 2, kNormalizer = 3 };
+  constexpr uint64_t kUnigram = 1;
   constexpr uint64_t kBpe = 2;
   constexpr uint64_t kUserDefined = 4;
   constexpr uint64_t kUnused = 5;
   ModelTraits traits;
+  int32_t id = 0;
   for_each_field(tokenizer.model(), [&](const WireField& section) {
     for_each_field(section.bytes, [&](const WireField& field) {
       const auto is = [&](uint64_t owner, uint64_t number) {
@@ -64,13 +66,17 @@ ModelTraits read_model_traits(const Tokenizer& tokenizer) {
       if (is(kPiece, 3) && (field.value == kUserDefined || field.value == kUnused)) {
         traits.has_user_or_unused_pieces = true;
       }
+      if (is(kPiece, 3) && field.value == kUserDefined) traits.user_pieces.push_back(id);
+      if (is(kTrainer, 3)) traits.unigram = field.value == kUnigram;
       if (is(kTrainer, 3)) traits.bpe = field.value == kBpe;
       if (is(kTrainer, 24)) traits.whitespace_as_suffix = field.value != 0;
       if (is(kNormalizer, 2)) traits.rewrites_characters = !field.bytes.empty();
+      if (is(kNormalizer, 2)) traits.character_map = field.bytes;
       if (is(kNormalizer, 3)) traits.adds_dummy_prefix = field.value != 0;
       if (is(kNormalizer, 4)) traits.removes_extra_whitespace = field.value != 0;
       if (is(kNormalizer, 5)) traits.escapes_whitespace = field.value != 0;
     });
+    if (section.number == kPiece) ++id;
   });
   return traits;
 }

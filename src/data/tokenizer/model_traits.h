@@ -7,12 +7,15 @@ namespace facet {
 // What SentencePiece's public interface does not tell about a model. The defaults are those of its file format.
 struct ModelTraits {
   bool bpe = false;
+  bool unigram = true;
   bool rewrites_characters = false;
   bool adds_dummy_prefix = true;
   bool removes_extra_whitespace = true;
   bool escapes_whitespace = true;
   bool whitespace_as_suffix = false;
   bool has_user_or_unused_pieces = false;
+  std::vector<int32_t> user_pieces;  // Their ids, in order.
+  std::string_view character_map;    // In the tokenizer's memory.
 };
 
 ModelTraits read_model_traits(const Tokenizer& tokenizer);

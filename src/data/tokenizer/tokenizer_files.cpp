@@ -77,12 +77,12 @@ void write_tokenizer_files(const Tokenizer::Files& files, const std::filesystem:
   for (const auto& [name, content] : files) write_file_atomically(folder / name, content);
 }
 
-std::string tokenizer_json_with_bos(const Tokenizer& tokenizer) {
+std::string tokenizer_json_with_bos(const std::string& text, const Tokenizer& tokenizer) {
   using nlohmann::json;
   const std::string& bos = tokenizer.piece(tokenizer.bos_id());
   const auto item = [](const char* kind, const std::string& id) { return json{{kind, {{"id", id}, {"type_id", 0}}}}; };
   const json start = item("SpecialToken", bos);
-  json file = json::parse(tokenizer.model());
+  json file = json::parse(text);
   json& processor = file["post_processor"] = {{"type", "TemplateProcessing"}};
   processor["single"] = json::array({start, item("Sequence", "A")});
   processor["pair"] = json::array({start, item("Sequence", "A"), start, item("Sequence", "B")});
