@@ -28,8 +28,13 @@ Tokenizer fitting_tokenizer(const fs::path& path, const ModelConfig& model) {
 
 std::optional<Tokenizer> tokenizer_to_import(const ImportRequest& request, const ModelConfig& model) {
   if (!request.tokenizer.empty()) return fitting_tokenizer(request.tokenizer, model);
+  const fs::path folder = request.folder;
+  if (!exists(tokenizer_file_in(folder)) && !exists(folder / "merges.txt")) {
+    log_warning("{} has no tokenizer, so eval and generate will need --tokenizer", request.folder);
+    return std::nullopt;
+  }
   try {
-    return fitting_tokenizer(request.folder, model);
+    return fitting_tokenizer(folder, model);
   } catch (const InputError& error) {
     log_warning("the checkpoint gets no tokenizer, so eval and generate need --tokenizer: {}", error.what());
     return std::nullopt;

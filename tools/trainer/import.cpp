@@ -16,9 +16,8 @@ void add_import_command(Command trainer) {
   command.flag("--overwrite", a->overwrite, "Replace an earlier import");
   command.action([a] {
     const Config config = import_from_hugging_face(*a).load_config();
-    log_info("Imported {} to {}: {} parameters in {} layers, with a context of {}.", a->folder, a->out,
-             with_commas(Model(config.model).parameters().trained_count()), config.model.n_layers,
-             with_commas(config.train.context));
+    log_info("Imported {} to {}: {} parameters, with a context of {}.", a->folder, a->out,
+             with_commas(Model(config.model).parameters().trained_count()), with_commas(config.train.context));
   });
 }
 
