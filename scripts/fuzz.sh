@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Fuzzes Facet's own parsers under AddressSanitizer and UndefinedBehaviorSanitizer, one after another.
 #
-#   scripts/fuzz.sh [SECONDS [shard|safetensors|config|documents|tokenizer|encode]...]
+#   scripts/fuzz.sh [SECONDS [shard|safetensors|config|import|documents|tokenizer|encode]...]
 #
 # Each runs for 600 seconds unless told otherwise; 0 only builds. A failing input is saved in build-fuzz/.
 set -euo pipefail
@@ -10,10 +10,10 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 build=$root/build-fuzz
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(shard safetensors config documents tokenizer encode)
+((${#targets[@]})) || targets=(shard safetensors config import documents tokenizer encode)
 
 if [[ ! $seconds =~ ^[0-9]+$ ]]; then
-  echo "usage: scripts/fuzz.sh [SECONDS [shard|safetensors|config|documents|tokenizer|encode]...]" >&2
+  echo "usage: scripts/fuzz.sh [SECONDS [shard|safetensors|config|import|documents|tokenizer|encode]...]" >&2
   exit 2
 fi
 if ! command -v "${CXX:=clang++}" >/dev/null; then

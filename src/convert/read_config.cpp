@@ -7,7 +7,7 @@
 #include "convert/internal/export_version.h"
 #include "convert/python_json.h"
 #include "facet/core/error.h"
-#include "facet/model/model.h"
+#include "facet/model/mixer.h"
 
 namespace facet {
 namespace {

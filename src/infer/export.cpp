@@ -118,7 +118,9 @@ Object own_config(const ModelToExport& model, const TextMarks& marks) {
   return {{"model_type", "facet"},
           {"architectures", {"FacetForCausalLM"}},
           {"auto_map",
-           {{"AutoConfig", "modeling_facet.FacetConfig"}, {"AutoModel", "modeling_facet.FacetModel"}, {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
+           {{"AutoConfig", "modeling_facet.FacetConfig"},
+            {"AutoModel", "modeling_facet.FacetModel"},
+            {"AutoModelForCausalLM", "modeling_facet.FacetForCausalLM"}}},
           {"facet", Object::parse(model.config.resolved).at("model")},
           {"facet_layers", layers_of(shape)},
           {"document_token", shape.mask_documents ? document_token : Object()},
@@ -126,7 +128,7 @@ Object own_config(const ModelToExport& model, const TextMarks& marks) {
           {"hidden_size", shape.d_model},
           {"num_hidden_layers", shape.n_layers},
           {"tie_word_embeddings", shape.tie_embeddings},
-{"tokenizer_size", model.tokenizer ? Object(model.tokenizer->vocab_size()) : Object()}};
+          {"tokenizer_size", model.tokenizer ? Object(model.tokenizer->vocab_size()) : Object()}};
 }
 
 // Every file but the model's code and weights.

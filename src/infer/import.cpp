@@ -18,7 +18,9 @@ namespace fs = std::filesystem;
 constexpr const char* kDraftFolder = "importing";
 
 Tokenizer fitting_tokenizer(const fs::path& path, const ModelConfig& model) {
-  Tokenizer tokenizer(path);
+  const fs::path file = find_tokenizer_file(path);
+  const std::optional<std::string> converted = sentencepiece_from_json(read_tokenizer_file(file));
+  Tokenizer tokenizer = converted ? Tokenizer(*converted, file.string()) : Tokenizer(file);
   if (tokenizer.vocab_size() > model.vocab_size) {
     throw InputError("the tokenizer of {} has {} pieces, but vocab_size is {}; use the model's own", path.string(),
                      tokenizer.vocab_size(), model.vocab_size);

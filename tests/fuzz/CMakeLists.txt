@@ -49,10 +49,14 @@ foreach(name tokenizer encode)
 endforeach()
 target_compile_definitions(fuzz_encode PRIVATE FACET_FUZZ_CORPUS="${PROJECT_BINARY_DIR}/corpus")
 
-foreach(name shard safetensors config)
+foreach(name shard safetensors config import)
   add_executable(fuzz_${name} ${name}.cpp)
   target_link_libraries(fuzz_${name} PRIVATE parsers)
 endforeach()
+foreach(name architectures python_json read_config)
+  target_sources(fuzz_import PRIVATE ${root}/src/convert/${name}.cpp)
+endforeach()
+set_target_properties(fuzz_import PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
 # The readers of documents and tables, without Arrow, which is not ours.
 find_package(simdjson REQUIRED)

@@ -64,6 +64,20 @@ def config_seeds() -> list[bytes]:
     ]
 
 
+def import_seeds() -> list[bytes]:
+    rope = {"rope_type": "default", "rope_theta": 1e6, "partial_rotary_factor": 0.25}
+    hybrid = {"num_hidden_layers": 2, "layer_types": ["linear_attention", "full_attention"], "rope_parameters": rope}
+    configs = [
+        {"model_type": "llama", "hidden_size": 64, "num_attention_heads": 2, "head_dim": None, "rope_scaling": None},
+        {"model_type": "mistral", "sliding_window": 8, "max_position_embeddings": 96, "hidden_act": "silu"},
+        {"model_type": "qwen3", "use_sliding_window": True, "max_window_layers": 1, "num_key_value_heads": 2},
+        {"model_type": "qwen3_5", "text_config": hybrid, "tie_word_embeddings": True},
+        {"model_type": "mamba2", "time_step_limit": [0.0, float("inf")], "n_groups": 1},
+        {"model_type": "facet", "facet_export_version": 2, "facet": {"layout": ["kda"]}, "document_token": 1},
+    ]
+    return [json.dumps(config).encode() for config in configs]
+
+
 def documents_seeds() -> list[bytes]:
     records = [{"text": "caf\u00e9 \ud83c", "a": {"b": "x"}, "ids": [5, 1, 7]}, {"title": "\ud83c", "text": "b"}]
     lines = "\n".join(map(json.dumps, records)).encode()
@@ -86,6 +100,7 @@ if __name__ == "__main__":
         "shard": shard_seeds(),
         "safetensors": safetensors_seeds(),
         "config": config_seeds(),
+        "import": import_seeds(),
         "documents": documents_seeds(),
         "tokenizer": tokenizer_seeds(),
         "encode": encode_seeds(Path(sys.argv[1])),

@@ -1,11 +1,13 @@
 """An imported model takes text as transformers and lm-eval give it, and can be trained on."""
 
 import json
+import shutil
 
 import pytest
+import sentencepiece
 import torch
 from byte_level import BEGIN, END, tiny
-from data_support import TOKENIZER
+from data_support import TOKENIZER, documents
 
 from pretrained import assert_same_weights, edit_json, random_model
 
@@ -64,6 +66,31 @@ def test_a_config_extends_it_and_a_run_starts_from_it(trainer, transformers, tmp
     end = tmp_path / "run/checkpoints/step_00000001"
     assert_same_weights(end, tmp_path / "ckpt")
     assert (end / "tokenizer.json").read_bytes() == (tmp_path / "hf/tokenizer.json").read_bytes()
+
+
+@pytest.mark.parametrize("which", ["the sample", pytest.param("Llama 2's", marks=pytest.mark.slow)])
+def test_sentencepiece_goes_to_a_tokenizer_json_and_back(request, trainer, transformers, tmp_path, which):
+    file = TOKENIZER if which == "the sample" else request.getfixturevalue("public_data") / "tokenizer/tokenizer.model"
+    plain = sentencepiece.SentencePieceProcessor(model_file=str(file))
+    texts = [*documents(30), *(f"a{' ' * count}b\n{' ' * count}" for count in range(40))]
+    random_model(transformers, "llama, tied", vocab_size=len(plain)).save_pretrained(tmp_path / "hf")
+    trainer("import", "hf", "--out=ckpt", "--tokenizer", file, cwd=tmp_path)
+    trainer("export", "--checkpoint=ckpt", "--out=native", "--native", cwd=tmp_path)
+    ours = transformers.AutoTokenizer.from_pretrained(tmp_path / "native")
+    assert ours(texts).input_ids == plain.encode(texts, add_bos=True)
+
+    (tmp_path / "alone").mkdir()
+    shutil.copy(file, tmp_path / "alone")
+    for tokenizer in (ours, transformers.LlamaTokenizerFast.from_pretrained(tmp_path / "alone", legacy=False)):
+        tokenizer.backend_tokenizer.save(str(tmp_path / "hf/tokenizer.json"))
+        trainer("import", "hf", "--out=again", "--overwrite", cwd=tmp_path)
+        back = sentencepiece.SentencePieceProcessor(model_file=str(tmp_path / "again/tokenizer.model"))
+        assert back.encode(texts, add_bos=True, add_eos=True) == plain.encode(texts, add_bos=True, add_eos=True)
+
+    # SentencePiece would make the merge that this one lacks.
+    model = json.loads((tmp_path / "hf/tokenizer.json").read_text())["model"]
+    edit_json(tmp_path / "hf/tokenizer.json", {"model": model | {"merges": model["merges"][1:]}})
+    assert "gets no tokenizer" in trainer("import", "hf", "--out=again", "--overwrite", cwd=tmp_path).stderr
 
 
 def test_a_tokenizer_that_we_cannot_use_is_left_out_or_replaced(trainer, transformers, tmp_path):

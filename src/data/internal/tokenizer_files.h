@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -38,6 +39,10 @@ void write_tokenizer_files(const Tokenizer::Files& files, const std::filesystem:
 
 // A SentencePiece model as a tokenizer.json, which adds no BOS. Throws InputError if that format cannot hold it.
 std::string sentencepiece_as_json(const Tokenizer& tokenizer);
+
+// The reverse, for BPE with byte fallback like Llama 2's, of which transformers 5 saves only the tokenizer.json.
+// Nothing for a file of any other kind.
+std::optional<std::string> sentencepiece_from_json(const std::string& text);
 
 // The tokenizer's tokenizer.json, changed to put bos_id() before each text and nothing after it.
 std::string tokenizer_json_with_bos(const std::string& text, const Tokenizer& tokenizer);

@@ -35,27 +35,49 @@ void for_each_field(std::string_view message, Visit visit) {
   }
 }
 
-std::string sized_field(uint64_t number, std::string_view bytes) {
+std::string varint_pair(uint64_t tag, uint64_t number) {
   std::string field;
-  for (uint64_t value : {number << 3 | 2, uint64_t{bytes.size()}}) {
+  for (uint64_t value : {tag, number}) {
     for (; value >= 0x80; value >>= 7) field += static_cast<char>(value | 0x80U);
     field += static_cast<char>(value);
   }
-  return field.append(bytes);
+  return field;
 }
+
+std::string number_field(uint64_t number, uint64_t value) { return varint_pair(number << 3, value); }
+
+std::string sized_field(uint64_t number, std::string_view bytes) {
+  return varint_pair(number << 3 | 2, bytes.size()).append(bytes);
+}
+
+std::string float_field(uint64_t number, float value) {
+  return static_cast<char>(number << 3 | 5) + std::string(reinterpret_cast<const char*>(&value), sizeof value);
+}
+
+// The numbers here and of the fields below are those of sentencepiece_model.proto.
+enum ModelSection { kPiece = 1, kTrainer = 2, kNormalizer = 3 };
+constexpr uint64_t kUnigramModel = 1;
+constexpr uint64_t kBpeModel = 2;
 
 }  // namespace
 
 // A message that comes again is merged into the first. This one is trainer_spec.bos_piece.
 std::string naming_bos(std::string_view piece) { return sized_field(2, sized_field(46, piece)); }
 
-// The numbers are those of sentencepiece_model.proto.
+std::string plain_bpe_model(std::span<const ModelPiece> pieces, bool adds_dummy_prefix) {
+  constexpr uint64_t kByteFallback = 35;
+  std::string model;
+  for (const auto& [text, type, score] : pieces) {
+    model += sized_field(kPiece,
+                         sized_field(1, text) + float_field(2, score) + number_field(3, static_cast<uint64_t>(type)));
+  }
+  return model + sized_field(kTrainer, number_field(3, kBpeModel) + number_field(kByteFallback, 1)) +
+         sized_field(kNormalizer, number_field(3, adds_dummy_prefix ? 1 : 0) + number_field(4, 0));
+}
+
 ModelTraits read_model_traits(const Tokenizer& tokenizer) {
-  enum Section { kPiece = 1, kTrainer = 2, kNormalizer = 3 };
-  constexpr uint64_t kUnigram = 1;
-  constexpr uint64_t kBpe = 2;
-  constexpr uint64_t kUserDefined = 4;
-  constexpr uint64_t kUnused = 5;
+  constexpr auto kUserDefined = static_cast<uint64_t>(PieceType::kUserDefined);
+  constexpr auto kUnused = static_cast<uint64_t>(PieceType::kUnused);
   ModelTraits traits;
   int32_t id = 0;
   for_each_field(tokenizer.model(), [&](const WireField& section) {
@@ -67,8 +89,8 @@ ModelTraits read_model_traits(const Tokenizer& tokenizer) {
         traits.has_user_or_unused_pieces = true;
       }
       if (is(kPiece, 3) && field.value == kUserDefined) traits.user_pieces.push_back(id);
-      if (is(kTrainer, 3)) traits.unigram = field.value == kUnigram;
-      if (is(kTrainer, 3)) traits.bpe = field.value == kBpe;
+      if (is(kTrainer, 3)) traits.unigram = field.value == kUnigramModel;
+      if (is(kTrainer, 3)) traits.bpe = field.value == kBpeModel;
       if (is(kTrainer, 24)) traits.whitespace_as_suffix = field.value != 0;
       if (is(kNormalizer, 2)) traits.rewrites_characters = !field.bytes.empty();
       if (is(kNormalizer, 2)) traits.character_map = field.bytes;

@@ -20,6 +20,18 @@ struct ModelTraits {
 
 ModelTraits read_model_traits(const Tokenizer& tokenizer);
 
+// The numbers are those of the file format.
+enum class PieceType { kNormal = 1, kUnknown = 2, kControl = 3, kUserDefined = 4, kUnused = 5, kByte = 6 };
+
+struct ModelPiece {
+  std::string text;
+  PieceType type = PieceType::kNormal;
+  float score = 0;
+};
+
+// The file of a BPE model with byte fallback that leaves characters and whitespace as they are.
+std::string plain_bpe_model(std::span<const ModelPiece> pieces, bool adds_dummy_prefix);
+
 // Appended to a model, these bytes make `piece` its BOS.
 std::string naming_bos(std::string_view piece);
 

@@ -1,7 +1,8 @@
-// A SentencePiece model in the format of the tokenizers library.
+// A SentencePiece model in the format of the tokenizers library, and back.
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <set>
 #include <unordered_map>
 
 #include "data/internal/tokenizer_files.h"
@@ -62,7 +63,9 @@ nlohmann::json bpe_model_of(const Tokenizer& tokenizer) {
     known.emplace(tokenizer.piece(id), id);
     ranked.push_back(id);
   }
-  std::ranges::stable_sort(ranked, std::greater{}, [&](int32_t id) { return tokenizer.score(id); });
+  // Among equal scores, as Llama 2's runs of spaces have, it takes the leftmost pair, and so grows the longer piece.
+  std::ranges::stable_sort(ranked, std::greater{},
+                           [&](int32_t id) { return std::pair(tokenizer.score(id), tokenizer.piece(id).size()); });
   nlohmann::json& merges = model["merges"] = nlohmann::json::array();
   for (const int32_t id : ranked) {
     const std::string_view piece = tokenizer.piece(id);
@@ -85,7 +88,88 @@ nlohmann::json unigram_model_of(const Tokenizer& tokenizer) {
   return model;
 }
 
+// Whether a tokenizer.json puts a space before a text. Nothing if it does more to the text than mark its spaces.
+std::optional<bool> dummy_prefix_of(const nlohmann::json& file) {
+  const nlohmann::json& normalizer = file.at("normalizer");
+  const nlohmann::json& split = file.at("pre_tokenizer");
+  for (const bool prefix : {true, false}) {
+    if (split.is_null() &&
+        normalizer == normalizer_of({.adds_dummy_prefix = prefix, .removes_extra_whitespace = false})) {
+      return prefix;
+    }
+  }
+  if (!normalizer.is_null() || split.at("type") != "Metaspace" || split.at("split") != false) return std::nullopt;
+  if (split.at("replacement") != kMarkOfSpace) return std::nullopt;
+  return split.at("prepend_scheme") != "never";
+}
+
+// By id, and without scores. Empty if the ids have gaps.
+std::vector<ModelPiece> pieces_in(const nlohmann::json& file) {
+  std::map<int64_t, ModelPiece> by_id;
+  for (const auto& entry : file.at("model").at("vocab").items()) {
+    const std::string& text = entry.key();
+    const bool byte = text.size() == 6 && text.starts_with("<0x") && text.ends_with('>');
+    by_id[entry.value().get<int64_t>()] = {text, byte ? PieceType::kByte : PieceType::kNormal};
+  }
+  for (const nlohmann::json& token : file.at("added_tokens")) {
+    by_id[token.at("id").get<int64_t>()] = {token.at("content").get<std::string>(), token.at("special") == true
+                                                                                        ? PieceType::kControl
+                                                                                        : PieceType::kUserDefined};
+  }
+  std::vector<ModelPiece> pieces;
+  for (auto& [id, piece] : by_id) {
+    if (id != std::ssize(pieces)) return {};
+    if (piece.text == "<unk>") piece.type = PieceType::kUnknown;
+    pieces.push_back(std::move(piece));
+  }
+  return pieces;
+}
+
+// Scores each piece by its first merge. Fails if a piece has a split that is no merge, as SentencePiece would join it.
+bool score_by_merges(const nlohmann::json& merges, std::vector<ModelPiece>& pieces) {
+  std::set<std::string> pairs;
+  std::unordered_map<std::string, size_t> ranks;
+  for (const nlohmann::json& merge : merges) {
+    std::string pair = merge.is_string() ? merge.get<std::string>()
+                                         : merge.at(0).get<std::string>() + " " + merge.at(1).get<std::string>();
+    pairs.insert(pair);
+    std::erase(pair, ' ');
+    ranks.emplace(pair, ranks.size());
+  }
+  std::set<std::string_view> known;
+  for (const ModelPiece& piece : pieces) {
+    if (piece.type == PieceType::kNormal) known.insert(piece.text);
+  }
+  for (ModelPiece& piece : pieces) {
+    if (piece.type != PieceType::kNormal) continue;
+    const auto rank = ranks.find(piece.text);
+    piece.score = -static_cast<float>(rank == ranks.end() ? ranks.size() : rank->second);
+    for (size_t cut = 1; cut < piece.text.size(); ++cut) {
+      const std::string_view left = std::string_view(piece.text).substr(0, cut);
+      const std::string_view right = std::string_view(piece.text).substr(cut);
+      if (known.contains(left) && known.contains(right) && !pairs.contains(fmt::format("{} {}", left, right))) {
+        return false;
+      }
+    }
+  }
+  return true;
+}
+
 }  // namespace
+
+std::optional<std::string> sentencepiece_from_json(const std::string& text) try {
+  // Parsing a large byte-level file to find that out would take longer than the rest of an import.
+  if (text.find("\"<0x0A>\"") == std::string::npos) return std::nullopt;
+  const auto file = nlohmann::json::parse(text);
+  const nlohmann::json& model = file.at("model");
+  if (model.at("type") != "BPE" || model.at("byte_fallback") != true) return std::nullopt;
+  const std::optional<bool> prefix = dummy_prefix_of(file);
+  std::vector<ModelPiece> pieces = pieces_in(file);
+  if (!prefix || pieces.empty() || !score_by_merges(model.at("merges"), pieces)) return std::nullopt;
+  return plain_bpe_model(pieces, *prefix);
+} catch (const nlohmann::json::exception&) {
+  return std::nullopt;
+}
 
 std::string sentencepiece_as_json(const Tokenizer& tokenizer) try {
   const ModelTraits traits = read_model_traits(tokenizer);
