@@ -114,6 +114,7 @@ def test_shards_behind_the_links_of_a_cache(trainer, transformers, imported, ref
     assert shards[1].name in refusal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["llama", "mistral", "qwen3", "qwen3.5", "mamba2"])
 def test_a_missing_key_means_what_it_does_to_transformers(trainer, transformers, saved, imported, folder, name):
     sizes = {
@@ -133,6 +134,7 @@ def test_a_missing_key_means_what_it_does_to_transformers(trainer, transformers,
     assert_same_logits(probed_logits(trainer, imported()), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [

@@ -29,6 +29,7 @@ def checkpoint_of(trainer, tmp_path):
     return make
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "family"),
     [
@@ -85,6 +86,7 @@ def test_either_export_replaces_the_other_and_needs_no_tokenizer(trainer, transf
     assert not list(out.glob("*.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
