@@ -7,8 +7,11 @@
 #include <nlohmann/json.hpp>
 
 #include "config/internal/differences.h"
+#include "convert/internal/model_folder.h"
+#include "data/internal/tokenizer_files.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
+#include "facet/core/log.h"
 
 namespace facet {
 namespace {
@@ -30,6 +33,14 @@ WeightSource open_weights_file(const std::filesystem::path& path) {
   return source;
 }
 
+WeightSource open_transformers_weights(const std::filesystem::path& path) {
+  const auto folder = std::make_shared<ModelFolder>(path);
+  return {.path = path,
+          .shapes = folder->shapes(),
+          .read = [folder](const Parameter& wanted) { return folder->floats(wanted.name); },
+          .config = folder->config()};
+}
+
 WeightSource open_weight_source(const std::filesystem::path& path, Verify verify) {
   std::error_code ignored;
   if (is_checkpoint_or_run(path)) {
@@ -39,10 +50,10 @@ WeightSource open_weight_source(const std::filesystem::path& path, Verify verify
     source.config = checkpoint.load_config();
     return source;
   }
-  if (exists(path / "model.safetensors", ignored)) return open_weights_file(path / "model.safetensors");
+  if (is_model_folder(path)) return open_transformers_weights(path);
   if (!exists(path, ignored) || is_directory(path, ignored)) {
     throw InputError("{} {}; name a safetensors file, a checkpoint, a run folder or a transformers model's folder",
-                     path.string(), exists(path, ignored) ? "holds no weights" : "does not exist");
+                     path.string(), exists(path, ignored) ? "holds no model" : "does not exist");
   }
   return open_weights_file(path);
 }
@@ -145,6 +156,18 @@ void require_globs_match(const std::vector<std::string>& globs, const WeightSour
   }
 }
 
+// Either may have more pieces at its end. One that is absent or cannot be read proves nothing.
+bool give_ids_other_meanings(const std::filesystem::path& first, const std::filesystem::path& second) try {
+  const Tokenizer a(find_tokenizer_file(first), {.needed = false});
+  const Tokenizer b(find_tokenizer_file(second), {.needed = false});
+  for (int32_t id = 0; id < std::min(a.vocab_size(), b.vocab_size()); ++id) {
+    if (a.piece(id) != b.piece(id)) return true;
+  }
+  return false;
+} catch (const InputError&) {
+  return false;
+}
+
 }  // namespace
 
 StartingWeights::StartingWeights(const std::filesystem::path& path, Verify verify, const Config& config,
@@ -170,6 +193,19 @@ std::optional<StartingWeights> StartingWeights::if_present(const Config& config,
 
 std::vector<float> StartingWeights::read(const Parameter& parameter) const {
   return blaming_init_from([&] { return source_.read(parameter); });
+}
+
+void StartingWeights::warn_of_other_tokenizer() const {
+  const std::string& tokenizer = config_.data.tokenizer;
+  const auto kept_embedding = [&](const Parameter& parameter) { return parameter.embedding && keeps(parameter); };
+  if (!source_.config || tokenizer.empty() || std::ranges::none_of(parameters_.all(), kept_embedding) ||
+      !give_ids_other_meanings(source_.path, tokenizer)) {
+    return;
+  }
+  log_warning(
+      "data.tokenizer, {}, numbers its pieces otherwise than the tokenizer of train.init_from; prepare the data with "
+      "--tokenizer {}, or start the embedding afresh",
+      tokenizer, shell_quote(source_.path.string()));
 }
 
 std::string StartingWeights::describe() const {

@@ -34,6 +34,7 @@ class StartingWeights {
 
   // Which tensors are kept, start afresh or are left behind, and which settings differ from the source's.
   std::string describe() const;
+  void warn_of_other_tokenizer() const;
 
  private:
   WeightSource source_;

@@ -147,6 +147,7 @@ void dry_run(const Config& config, const DryRunOptions& options) {
   std::fflush(stdout);
   if (const auto weights = StartingWeights::if_present(config, model.parameters())) {
     fmt::print("{}\n", weights->describe());
+    weights->warn_of_other_tokenizer();
   } else if (!config.train.init_from.empty()) {
     log_warning("train.init_from: there are no weights at {} yet, so they were not checked", config.train.init_from);
   }

@@ -238,7 +238,10 @@ TrainResult train(const Config& given, const TrainOptions& options, Ranks& ranks
     const int64_t validation_tokens = data->validation_sequences() * config.train.context;
     announce({config, engine.model(), engine.device(), engine.plan(), schedule, size, step, validation_tokens}, *data,
              start);
-    if (weights) log_info("{}", weights->describe());
+    if (weights) {
+      log_info("{}", weights->describe());
+      weights->warn_of_other_tokenizer();
+    }
   }
 
   TrainResult result;

@@ -6,8 +6,9 @@ import shutil
 
 import numpy as np
 import pytest
+from data_support import TOKENIZER
 from safetensors.numpy import save_file
-from training_lab import needs_mpi
+from training_lab import ENVIRONMENT, VOCAB, needs_mpi, sets
 
 STILL = {"optimizer.lr": 0, "train.steps": 1, "train.seed": 5}  # Its checkpoint holds the starting values.
 ATTENTION = {"model.layout": ["attention"], "model.n_layers": 4}
@@ -26,6 +27,47 @@ def test_a_file_a_checkpoint_and_a_run_give_their_weights(lab, source):
         run = lab.train(f"run{out}", ATTENTION | STILL | {"train.init_from": str(path)})
         np.testing.assert_equal(run.weights(), source.weights(step))
         assert "fresh" not in run.result.stderr.replace(str(lab.folder), "")
+
+
+def test_a_transformers_folder_gives_its_weights(lab, source):
+    halves = {name: values.astype(np.float16) for name, values in source.weights().items()}
+    theirs = {"mixer_norm": "input_layernorm", "mlp_norm": "post_attention_layernorm", "mixer": "self_attn"}
+    renamed = {".".join(theirs.get(part, part) for part in name.split(".")): values for name, values in halves.items()}
+    config = {"model_type": "llama", "vocab_size": VOCAB, "hidden_size": 22, "intermediate_size": 37, "head_dim": 8}
+    config |= {"num_hidden_layers": 4, "num_attention_heads": 1, "tie_word_embeddings": True, "rope_theta": 500}
+    (lab.folder / "llama").mkdir()
+    (lab.folder / "llama/config.json").write_text(json.dumps(config))
+    save_file(renamed, lab.folder / "llama/model.safetensors")
+    run = lab.train("run", ATTENTION | STILL | {"train.init_from": "llama"})
+    np.testing.assert_equal(run.weights(), halves)
+    assert "changed: model.attention.rope_base was 500.0, and is now 10000.0" in run.result.stderr
+
+
+def test_an_export_gives_its_weights_and_another_tokenizer_a_warning(lab):
+    text = {"data.tokenizer": str(TOKENIZER), "model.vocab_size": 2048, "data.val": None}
+    source = lab.train("source", text | {"train.steps": 1})
+    lab.trainer("export", "--checkpoint", source.path, "--out", lab.folder / "export")
+    settings = text | STILL | {"train.init_from": "export"}
+    run = lab.train("run", settings)
+    np.testing.assert_equal(run.weights(), source.weights())
+    assert "numbers its pieces" not in run.result.stderr
+
+    (lab.folder / "other.model").write_bytes(TOKENIZER.read_bytes().replace("▁the".encode(), "▁zqz".encode()))
+    settings |= {"data.tokenizer": "other.model"}
+    assert "numbers its pieces" in lab.train("other", settings).result.stderr
+    fresh = lab.train("plan", settings | {"train.init_fresh": "model.embed_tokens.*"}, "--dry-run")
+    assert "numbers its pieces" not in fresh.result.stderr
+
+
+def test_the_shipped_conversion_keeps_all_that_fits(lab):
+    small = {"model.d_model": 8, "model.ffn_width": 8, "model.attention.head_dim": 2, "model.linsimp.head_dim": 2}
+    small |= {"model.vocab_size": VOCAB, "data": {"train": "train_*.bin", "val": None, "tokenizer": None}}
+    small |= {"train.context": 8, "train.batch_tokens": 8, "train.device": "cpu"}
+    control = ["--config=convert/smollm2.json", "--out=runs/smollm2_import", "--set=train.init_from=null"]
+    lab.trainer(*control, *sets(small), "--stop-after=1", cwd=lab.folder, env=ENVIRONMENT)
+    plan = lab.trainer("--config=convert/smollm2_linsimp.json", *sets(small), "--dry-run", cwd=lab.folder).stdout
+    assert "layers 0-29: mixer.o_proj.weight, mixer.q_proj.weight" in plan
+    assert "layers 3, 7, 11, 15, 19, 23, 27: mixer.gate_proj.bias" in plan
 
 
 def test_fresh_tensors_start_as_without_init_from_and_are_listed(lab, source):
@@ -78,7 +120,7 @@ def test_a_glob_that_matches_nothing_gets_one_that_does(lab, source):
 
 def test_what_holds_no_sound_weights_is_refused(lab, source):
     (lab.folder / "empty").mkdir()
-    assert "train.init_from: empty holds no weights" in lab.refusal("run", {"train.init_from": "empty"})
+    assert "train.init_from: empty holds no model" in lab.refusal("run", {"train.init_from": "empty"})
     assert "train.init_from: absent does not exist" in lab.refusal("run", {"train.init_from": "absent"})
     assert "not checked" in lab.train("plan", {"train.init_from": "absent"}, "--dry-run").result.stderr
     save_file({name: values + 1 for name, values in source.weights().items()}, source.checkpoint() / "model.safetensors")
