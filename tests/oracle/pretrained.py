@@ -14,6 +14,7 @@ DECODER |= {"num_attention_heads": 4, "num_key_value_heads": 2, "rms_norm_eps": 
 WINDOWS = {"use_sliding_window": True, "sliding_window": 9, "max_window_layers": 1}
 DELTA = {"linear_num_key_heads": 2, "linear_key_head_dim": 16, "linear_num_value_heads": 4, "linear_value_head_dim": 8}
 DELTA |= {"linear_conv_kernel_dim": 3, "head_dim": 32, "layer_types": ["linear_attention", "full_attention"]}
+DELTA |= {"rms_norm_eps": 1e-2}  # See agreement.well_conditioned.
 MAMBA2 = {"hidden_size": 48, "num_hidden_layers": 2, "num_heads": 6, "head_dim": 16, "state_size": 8, "n_groups": 1}
 MAMBA2 |= {"chunk_size": 16, "layer_norm_epsilon": 1e-3, "conv_kernel": 3}
 MODELS = {

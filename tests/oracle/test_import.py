@@ -128,7 +128,7 @@ def test_a_missing_key_means_what_it_does_to_transformers(trainer, transformers,
     needed = {"model_type", "vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_heads"}
     needed |= {"num_attention_heads", "n_groups", "chunk_size"}
     if name == "qwen3.5":
-        needed |= {key for key in MODELS[name][1] if "head" in key}
+        needed |= {key for key in MODELS[name][1] if "head" in key or "eps" in key}
     edit_json(folder / "config.json", {}, without=json.loads((folder / "config.json").read_text()).keys() - needed)
     expected = logits_of(transformers.AutoModelForCausalLM.from_pretrained(folder))
     assert_same_logits(probed_logits(trainer, imported()), expected)

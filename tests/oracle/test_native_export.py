@@ -37,7 +37,7 @@ def checkpoint_of(trainer, tmp_path):
         (model_with(["attention"], attention={"heads": 5}), "Mistral"),
         (model_with(["local", "attention", "local"], variants=LOCAL, attention={"qk_norm": True}), "Qwen3"),
         (model_with(["attention"], attention=GATED), "Qwen3_5"),
-        (model_with(["gated_deltanet"]), "Qwen3_5"),
+        (model_with(["gated_deltanet"], norm_eps=1e-2), "Qwen3_5"),
         (model_with(["mamba2"], ffn_width=0, mamba2={"heads": 3}), "Mamba2"),
     ],
     ids=["a variant", "odd heads", "a window first", "no delta rule", "no attention", "tied Mamba-2"],
