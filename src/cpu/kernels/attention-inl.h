@@ -22,7 +22,7 @@ inline void attention_forward(const ops::AttentionForward& op, Team team, Arena&
   if (scratch.planning()) return;
   keys.gather(team, op.k, op.v);
   const Segments segments{op.shape, std::min(kFlashRows, Segments::for_team(op.shape, team, kFlashRows / 2).size)};
-  segments.run(team, [&](const Segment& segment, int thread) {
+  run_segments(segments, team, [&](const Segment& segment, int thread) {
     const Head& head = segment.head;
     FlashForward tile = tiles[thread];
     load_queries(op, head, segment.positions, tile);
@@ -66,7 +66,7 @@ inline void attention_backward(const ops::AttentionBackward& op, Team team, Aren
   const PackedKeys keys(scratch, shape);
   if (scratch.planning()) return;
   keys.gather(team, forward.k, forward.v);
-  segments.run(team, [&](const Segment& segment, int thread) {
+  run_segments(segments, team, [&](const Segment& segment, int thread) {
     FlashBackward tile = tiles[thread];
     const WindowSums::Rows dk = dks.start(segment), dv = dvs.start(segment);
     for (int64_t first = segment.positions.begin; first < segment.positions.end; first += kFlashRows) {
@@ -77,7 +77,7 @@ inline void attention_backward(const ops::AttentionBackward& op, Team team, Aren
       }
     }
   });
-  segments.run(team, [&](const Segment& segment, int) {
+  run_segments(segments, team, [&](const Segment& segment, int) {
     dks.finish(segment, op.dk, kLn2);
     dvs.finish(segment, op.dv);
   });

@@ -31,6 +31,14 @@ struct HeadKeys {
   }
 };
 
+// With a sequence for each thread, a thread keeps to the rows that it had in the op before. With fewer, balance counts
+// for more.
+template <class Task>
+void run_segments(const Segments& segments, Team team, const Task& task) {
+  if (segments.shape.sequences.count >= team.size()) return segments.share_out(team, task);
+  segments.run(team, task);
+}
+
 // Every shared head's, gathered from their streams, so that they come from memory in order and ahead of need.
 class PackedKeys {
  public:
@@ -40,7 +48,7 @@ class PackedKeys {
         v_(take_matrix(scratch, k_.rows, shape.head_dim)) {}
 
   void gather(Team team, const Tensor& k, const Tensor& v) const {
-    Segments{shape_, kFlashRows}.run(team, [&](const Segment& segment, int) {
+    Segments{shape_, kFlashRows}.share_out(team, [&](const Segment& segment, int) {
       const HeadKeys to = of(segment.head);
       const Range positions = segment.positions;
       copy(segment.head.of(k, positions), to.k.row_range(positions.begin, positions.size()));
@@ -82,14 +90,14 @@ class FlashTile {
   }
 
  protected:
-  // Calls body(keys) on each block that some row sees.
+  // Calls body(keys) on blocks from the key `first` to the last that some row sees.
   template <class Body>
-  void for_each_block(const HeadKeys& head, const Body& body) {
+  void for_each_block(const HeadKeys& head, int64_t first, const Body& body) {
     std::fill(first_key_ + rows, first_key_ + round_up(rows, kLanes), first_key_[rows - 1]);
     std::fill(last_key_ + rows, last_key_ + round_up(rows, kLanes), last_key_[rows - 1]);
     transpose(z.top(rows), z_t_);
     const int64_t end = last_key_[rows - 1] + 1;
-    for (Range keys{0, head.first_block(first_key_[0])}; keys.end < end;) {
+    for (Range keys{0, first}; keys.end < end;) {
       keys = {keys.end, head.block_end(keys.end, end)};
       body(keys);
     }
@@ -175,7 +183,7 @@ class FlashForward : public FlashTile {
     fill({max, 1, rows, 0}, kLowest);
     clear(total, rows);
     fill(out_t_.col_range(0, rows), 0);
-    for_each_block(head, [&](Range block) {
+    for_each_block(head, head.first_block(first_key_[0]), [&](Range block) {
       for_each_strip(block, [&](Range keys, Range strip) {
         const Matrix scores = scores_.top(keys.size()).col_range(0, strip.size());
         find_scores(head, keys, strip, scores);
@@ -236,7 +244,8 @@ class FlashBackward : public FlashTile {
     transpose(dout.top(rows), dout_t_);
     fill(dz_t_.col_range(0, rows), 0);
     if (with_out) fill(out_t_.col_range(0, rows), 0);
-    for_each_block(head, [&](Range block) {
+    // No earlier than the first key seen: the rows of dk and dv before it may be another segment's.
+    for_each_block(head, first_key_[0], [&](Range block) {
       for_each_strip(block, [&](Range keys, Range strip) {
         const Matrix p = columns(scores_.top(keys.size()), strip), ds = columns(dscores_.top(keys.size()), strip);
         find_scores(head, keys, strip, p);

@@ -155,7 +155,7 @@ inline void winsimp_forward(const ops::WinSimpForward& op, Team team, Arena& scr
   keys.gather(team, op.in.k, op.in.v);
   anchors.gather(team, op.in.r, op.in.u);
   const KeptRows kept(op);
-  Segments{op.shape, kQueries}.run(team, [&](const Segment& segment, int thread) {
+  run_segments({op.shape, kQueries}, team, [&](const Segment& segment, int thread) {
     const Head& head = segment.head;
     const Tensor q = head.of(op.in.q), o = head.of(op.o);
     const Matrix r = anchors.of(head).k, u = anchors.of(head).v;
@@ -201,7 +201,7 @@ inline void winsimp_backward(const ops::WinSimpBackward& op, Team team, Arena& s
   keys.gather(team, forward.in.k, forward.in.v);
   packed_anchors.gather(team, forward.in.r, forward.in.u);
   const KeptRows kept(forward);
-  segments.run(team, [&](const Segment& segment, int thread) {
+  run_segments(segments, team, [&](const Segment& segment, int thread) {
     const Head& head = segment.head;
     const Tensor q = head.of(forward.in.q), o = head.of(forward.o), d_o = head.of(op.d_o), dq = head.of(op.grad.q);
     const Matrix r = packed_anchors.of(head).k, u = packed_anchors.of(head).v;
@@ -238,7 +238,7 @@ inline void winsimp_backward(const ops::WinSimpBackward& op, Team team, Arena& s
       }
     }
   });
-  segments.run(team, [&](const Segment& segment, int) {
+  run_segments(segments, team, [&](const Segment& segment, int) {
     dks.finish(segment, op.grad.k, kLn2);
     dvs.finish(segment, op.grad.v);
     drs.finish(segment, op.grad.r);
