@@ -73,6 +73,7 @@ std::vector<MixerCase> long_mixer_shapes() {
       {"linsimp", DType::kF32, {2, 203}, 2, 44, 20, 13},
       {"linsimp", DType::kF32, {1, 70}, 1, 2048, 2, 64},  // So wide that only 64 queries keep their product.
       {"winsimp", DType::kF32, {2, 290}, 2, 8, 0, 7, 140},
+      {"winsimp", DType::kF32, {1, 150}, 1, 4, 0, 45, 130},
       {"winsimp", DType::kF32, {1, 270}, 1, 4, 0, 270, 3}};
 }
 
@@ -112,6 +113,20 @@ TEST_CASE("every op agrees with the reference") { check_cases(all_op_cases(), *d
 
 TEST_CASE("mixers agree with the reference across segments") { check_cases(long_mixer_cases(), *device_or_skip()); }
 
+// More rows and channels than one piece of the work holds, and more taps than are summed at once.
+TEST_CASE("convolutions agree with the reference across pieces") {
+  const int64_t taps = GENERATE(2, 4, 7), norm_dim = GENERATE(0, 50);
+  const OpCase op_case{fmt::format("short_conv K={} norm_dim={}", taps, norm_dim), [=](Trial& t) {
+                         const Sequences sequences = t.documents({2, 150}, {1, 3, 33, 66, 290});
+                         const Tensor x = t.input("x", DType::kF32, sequences.tokens(), 150),
+                                      weight = t.parameter("weight", x.cols, taps);
+                         t.run(ops::ShortConvForward{x, weight, t.output_like("y", x), sequences, norm_dim});
+                         t.run(ops::ShortConvBackward{x, weight, t.input_like("dy", x), t.output_like("dx", x),
+                                                      t.gradient("dweight", weight), sequences, norm_dim});
+                       }};
+  check_cases({op_case}, *device_or_skip());
+}
+
 // A new token can also be a new boundary, which moves the rows that share a tile with a document's.
 TEST_CASE("a document keeps its bits when the others are divided differently") {
   constexpr int64_t kLength = 400, kBegin = 150, kEnd = 333, kDim = 16;
@@ -128,7 +143,7 @@ TEST_CASE("a document keeps its bits when the others are divided differently") {
     for (const int64_t decays : {int64_t{1}, kDim})
       run(ops::KdaForward{shape, s.q, s.k, s.v, in("g", decays, -0.01F, 0.001F), in("beta", 1, 0.5F, 0.05F), out()});
     run(ops::LinSimpForward{shape, s, t.parameter("omega", 20, kDim), 70, out()});
-    run(ops::WinSimpForward{shape, s, 140, 7, out()});
+    for (const int64_t anchors : {7, 45}) run(ops::WinSimpForward{shape, s, 140, anchors, out()});
     t.run(ops::Rope{all.emplace_back(in("x", kDim)), shape.sequences, kDim, 10000});
     return all;
   };
