@@ -117,6 +117,15 @@ install_test_tools() {
   cp tests/requirements.txt "$stamp"
 }
 
+# Tests put this folder on the PYTHONPATH, before the packages of .deps/venv.
+install_transformers4() {
+  local folder=.deps/transformers4 list=tests/requirements-transformers4.txt
+  if cmp -s "$list" "$folder/facet-requirements.txt"; then return; fi
+  rm -rf "$folder"
+  scripts/setup-venv.sh .deps/venv --no-compile --no-deps --target "$folder" -r "$list"
+  cp "$list" "$folder/facet-requirements.txt"
+}
+
 mkdir -p .deps
 probe="$(mktemp -d "$PWD/.deps/probe.XXXXXX")" # /tmp may forbid programs.
 trap 'rm -rf "$probe"' EXIT
@@ -126,4 +135,7 @@ provide_programs
 provide_libraries
 # Without Arrow only Parquet is lost, as the script says, but the tests need it.
 if [[ ! -e "$probe/has-arrow" ]]; then scripts/setup-arrow.sh || ! $tests; fi
-if $tests; then install_test_tools; fi
+if $tests; then
+  install_test_tools
+  install_transformers4
+fi
