@@ -7,6 +7,7 @@ The comparisons of `eval` and `prepare` need data, and run only when it is given
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -21,9 +22,11 @@ TRAINER = BUILD / "bin" / "trainer"
 PEER = ROOT / "tests" / "reference" / "peer.py"
 PAPER_WIDTH = ROOT / "tests" / "reference" / "paper_width.json"
 GATED_HYBRID = ROOT / "tests" / "reference" / "gated_hybrid.json"
+TINY = ROOT / "configs" / "tiny.json"
 
 WORKLOADS = {
-    "step": "Whole step, with AdamW",
+    "tiny": "Step of `tiny.json`",
+    "step": "Step at the paper's width",
     "linsimp": "LinSimp layer",
     "winsimp": "WinSimp layer",
     "kda": "KDA layer",
@@ -33,7 +36,9 @@ WORKLOADS = {
 }
 FROM_TRANSFORMERS = ["gated_deltanet", "mamba2"]
 PARTS = [*WORKLOADS, "rate", "long", "masking", "window", "build", "decode", "eval", "prepare"]
-REPEATS = 3
+# How many passes one timing is the median of: more where they are short.
+REPEATS = {"tiny": 25, "step": 1}
+LAYER_REPEATS = 3
 # A mode of the baseline whose first timing is within this factor of the fastest may be the best one.
 CLOSE = 1.3
 MODES = {
@@ -42,8 +47,8 @@ MODES = {
     "compiled bf16": ["--compile"],
     "eager bf16": [],
 }
-# The chunk sizes at which transformers' layers try each mode. Its defaults are 64 and, for Mamba-2, 256.
-CHUNKS = [32, 64, 128, 256]
+# The chunk sizes that transformers' layers try. Its defaults are 64 and, for Mamba-2, 256. Compiling takes minutes.
+CHUNKS = {"eager": [32, 64, 128, 256], "compiled": [64]}
 IN_CHUNKS = ", chunks of "
 # Facet's switch, then those of PyTorch's two matrix libraries.
 AVX2 = {"FACET_CPU_ISA": "avx2", "MKL_ENABLE_INSTRUCTIONS": "AVX2", "ONEDNN_MAX_CPU_ISA": "AVX2"}
@@ -89,23 +94,43 @@ def bench(label: str, config: object, *flags: object, avx2: bool = False) -> Mea
 
 
 def config_of(workload: str) -> Path:
-    return GATED_HYBRID if workload in FROM_TRANSFORMERS else PAPER_WIDTH
+    return TINY if workload == "tiny" else GATED_HYBRID if workload in FROM_TRANSFORMERS else PAPER_WIDTH
 
 
-def shape(workload: str, repeats: int = REPEATS) -> list[str]:
-    return ["--batch=1", "--context=2048", f"--repeats={repeats}"] + [f"--layer={workload}"] * (workload != "step")
+def shape(workload: str, repeats: int = 0) -> list[str]:
+    sizes = ["--batch=8", "--context=256"] if workload == "tiny" else ["--batch=1", "--context=2048"]
+    layer = [] if workload in REPEATS else [f"--layer={workload}"]
+    return [*sizes, f"--repeats={repeats or REPEATS.get(workload, LAYER_REPEATS)}", *layer]
 
 
-def pytorch(workload: str, mode: str, repeats: int) -> Measurement:
+def spelled_out(config: Path) -> Path:
+    """The baseline reads plain JSON and knows no defaults. PAPER_WIDTH has them all."""
+    if config != TINY:
+        return config
+    model = json.loads(re.sub(r"(?m)^//.*", "", config.read_text()))["model"]
+    for key, value in json.loads(PAPER_WIDTH.read_text())["model"].items():
+        model[key] = value | model[key] if isinstance(value, dict) else model.get(key, value)
+    (path := BUILD / "tests" / config.name).write_text(json.dumps({"model": model}))
+    return path
+
+
+def pytorch(workload: str, mode: str, repeats: int = 0) -> Measurement:
     name, _, chunk = mode.partition(IN_CHUNKS)
     flags = MODES[name] + [f"--chunk={chunk}"] * bool(chunk)
-    command: list[object] = [sys.executable, PEER, config_of(workload), *shape(workload, repeats), *flags]
+    command: list[object] = [sys.executable, PEER, spelled_out(config_of(workload)), *shape(workload, repeats), *flags]
     return measure(f"{workload}, PyTorch {mode}", command)
 
 
-def gemm_gflops(precision: str, avx2: bool) -> float:
-    command: list[object] = [sys.executable, ROOT / "scripts" / "gemm_rate.py", precision]
-    return float(measure("large GEMM", command, avx2).report["gflops"])
+def peak_gflops(precision: str, avx2: bool = False) -> float:
+    """In fp32, the multiply-add peak. In bf16, the rate of PyTorch's largest products stands in for it."""
+    command: list[object] = [BUILD / "tests" / "bench_peak"]
+    if precision != "fp32":
+        command = [sys.executable, ROOT / "scripts" / "gemm_rate.py", precision]
+    return float(measure("peak", command, avx2).report["gflops"])
+
+
+def with_range(values: list[float], style: str, unit: str = "") -> str:
+    return f"{median(values):{style}}{unit} ({min(values):{style}} to {max(values):{style}})"
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -118,7 +143,7 @@ def try_modes(workload: str, modes: list[str]) -> dict[str, float]:
     seconds = {}
     for mode in modes:
         try:
-            seconds[mode] = pytorch(workload, mode, 1).seconds
+            seconds[mode] = pytorch(workload, mode, 5 if workload == "tiny" else 1).seconds
         except Failure as failure:
             print(f"\nLeft out, as {failure}")
     return seconds
@@ -126,14 +151,11 @@ def try_modes(workload: str, modes: list[str]) -> dict[str, float]:
 
 def race(workload: str, modes: list[str], rounds: int) -> list[str]:
     """A shared machine's speed drifts, so the sides take turns, and each ratio is of two runs in the same round."""
-    repeats = 1 if workload == "step" else REPEATS
     runs: dict[str, list[Measurement]] = {side: [] for side in (*modes[:1], "Facet", *modes[1:])}
     for turn in range(rounds):
         for side in reversed(runs) if turn % 2 else runs:
             runs[side].append(
-                bench(workload, config_of(workload), *shape(workload, repeats))
-                if side == "Facet"
-                else pytorch(workload, side, repeats)
+                bench(workload, config_of(workload), *shape(workload)) if side == "Facet" else pytorch(workload, side)
             )
     ours = runs["Facet"]
     ratios = {mode: [a.seconds / b.seconds for a, b in zip(runs[mode], ours, strict=True)] for mode in modes}
@@ -143,9 +165,9 @@ def race(workload: str, modes: list[str], rounds: int) -> list[str]:
     return [
         f"{seconds[best]:.2f} s ({best})",
         f"{seconds['Facet']:.2f} s",
-        f"{median(ratios[best]):.2f}× ({min(ratios[best]):.2f} to {max(ratios[best]):.2f})",
+        with_range(ratios[best], ".2f", "×"),
         # Around one layer, the baseline's memory is mostly PyTorch itself and an unused embedding.
-        f"{gigabytes['Facet']:.2f} of {gigabytes[best]:.2f} GB" if workload == "step" else "",
+        f"{gigabytes['Facet']:.2f} of {gigabytes[best]:.2f} GB" if workload in REPEATS else "",
     ]
 
 
@@ -161,28 +183,34 @@ def against_pytorch(workloads: list[str], modes: list[str], rounds: int) -> None
     print_table(["PyTorch, timed once", *modes], trials)
 
 
-def against_gemm(auto: dict[str, Any]) -> None:
-    """A shared machine's speed drifts, so each workload is held to the mean of the rates just before and after it."""
+def share_of_peak(label: str, arguments: list[object], precision: str, avx2: bool, rounds: int) -> str:
+    """A shared machine's speed drifts, so each round is held to the mean of the peaks just before and after it."""
+    rates, shares, before = [], [], peak_gflops(precision, avx2)
+    for _ in range(rounds):
+        rates.append(bench(label, *arguments, avx2=avx2).gflops)
+        after = peak_gflops(precision, avx2)
+        shares.append(2 * rates[-1] / (before + after))
+        before = after
+    return f"{median(rates):.0f} GFLOP/s: {with_range(shares, '.0%') if rounds > 1 else format(shares[0], '.0%')}"
+
+
+def against_peak(auto: dict[str, Any], workloads: list[str], rounds: int, deep: bool) -> None:
     columns = {"This CPU's best instructions": False} | ({"Forced to AVX2": True} if "avx512" in auto["device"] else {})
-    runs: dict[str, list[object]] = {label: [config_of(name), *shape(name)] for name, label in WORKLOADS.items()}
-    runs["Step of `kda_linsimp`, 24 layers"] = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1"]
-    rows = {label: [label] for label in runs}
-    for avx2 in columns.values():
-        precision = "fp32" if avx2 else auto["precision"]
-        before = gemm_gflops(precision, avx2)
-        for label, arguments in runs.items():
-            if avx2 and label not in WORKLOADS.values():
-                rows[label].append("")
-                continue
-            gflops = bench(label, *arguments, avx2=avx2).gflops
-            after = gemm_gflops(precision, avx2)
-            rate, before = (before + after) / 2, after
-            rows[label].append(f"{gflops:.0f} of {rate:.0f}: {gflops / rate:.0%}")
-    print_table(["Executed GFLOP/s, of the large-GEMM rate", *columns], list(rows.values()))
+    rows = []
+    for workload in workloads:
+        arguments: list[object] = [config_of(workload), *shape(workload)]
+        precisions = {avx2: "fp32" if avx2 else auto["precision"] for avx2 in columns.values()}
+        shares = [share_of_peak(workload, arguments, precisions[avx2], avx2, rounds) for avx2 in precisions]
+        rows.append([WORKLOADS[workload], *shares])
+    if deep:
+        arguments = ["kda_linsimp.json", "--set=train.recompute=none", "--repeats=1", "--warmups=0"]
+        share = share_of_peak("kda_linsimp", arguments, auto["precision"], False, 1)
+        rows.append(["One step of `kda_linsimp`, 24 layers", share, *[""] * (len(columns) - 1)])
+    print_table(["Executed rate, and its share of the peak", *columns], rows)
 
 
 def long_context(precision: str) -> None:
-    rows, first, before = [], 0.0, gemm_gflops(precision, False)
+    rows, first, before = [], 0.0, peak_gflops(precision)
     for layout, batch, context in (("kda_linsimp", 8, 2048), ("kda_linsimp", 1, 16384), ("kda_hybrid", 1, 16384)):
         # A step takes minutes, so a warm-up would change nothing.
         flags = [
@@ -194,12 +222,10 @@ def long_context(precision: str) -> None:
         ]
         speed = bench(f"{layout} at {context}", f"{layout}.json", *flags).report["tokens_per_second"]
         first = first or speed
-        after = gemm_gflops(precision, False)
+        after = peak_gflops(precision)
         drift, before = f"{before:.0f}, {after:.0f}", after
         rows.append([f"`{layout}`", f"{batch} × {context:,}", f"{speed:.1f}", f"{speed / first:.0%}", drift])
-    print_table(
-        ["24 layers, with recomputation", "Batch", "Tokens/s", "Against the first", "GEMM rate before, after"], rows
-    )
+    print_table(["24 layers, with recomputation", "Batch", "Tokens/s", "Against the first", "Peak before, after"], rows)
 
 
 def cost_ratio(label: str, before: list[object], after: list[object], rounds: int) -> list[str]:
@@ -211,17 +237,13 @@ def cost_ratio(label: str, before: list[object], after: list[object], rounds: in
             micros[side].append(1e6 / run.report["tokens_per_second"])
     ratios = [second / first for first, second in zip(*micros, strict=True)]
     times = [f"{median(side):.0f} µs" for side in micros]
-    return [label, *times, f"{median(ratios):.3f} ({min(ratios):.3f} to {max(ratios):.3f})"]
-
-
-def timed_shape(workload: str) -> list[str]:
-    return shape(workload, 1 if workload == "step" else REPEATS)
+    return [label, *times, with_range(ratios, ".3f")]
 
 
 def masking(workloads: list[str], rounds: int) -> None:
     rows = []
     for workload in workloads:
-        plain = bench_command(config_of(workload), *timed_shape(workload))
+        plain = bench_command(config_of(workload), *shape(workload))
         masked = [*plain, "--set=train.mask_documents=true", "--document-length=500"]
         rows.append(cost_ratio(WORKLOADS[workload], plain, masked, rounds))
     print_table(["Time for each token", "Unmasked", "Documents of 500 tokens", "Ratio"], rows)
@@ -237,7 +259,7 @@ def window(rounds: int) -> None:
 def against_build(other: Path, workloads: list[str], rounds: int) -> None:
     rows = []
     for workload in workloads:
-        flags = [config_of(workload), *timed_shape(workload)]
+        flags = [config_of(workload), *shape(workload)]
         theirs = bench_command(*flags, trainer=other / "bin" / "trainer")
         rows.append(cost_ratio(WORKLOADS[workload], theirs, bench_command(*flags), rounds))
     print_table(["Time for each token", "The other build", "This one", "Ratio"], rows)
@@ -257,7 +279,10 @@ def main() -> None:
     parser.add_argument("--mode", choices=list(MODES), action="append", help="try only these modes of the baseline")
     parser.add_argument("--chunk", type=int, action="append", help="try transformers' layer only in these chunks")
     parser.add_argument(
-        "--workload", choices=list(WORKLOADS), action="append", help="time only these in the parts masking and build"
+        "--workload",
+        choices=list(WORKLOADS),
+        action="append",
+        help="time only these in the parts rate, masking and build",
     )
     parser.add_argument("--build", type=Path, metavar="DIR", help="another build of Facet, to time this one against")
     parser.add_argument("--rounds", type=int, default=5, help="the turns that Facet and the baseline each take")
@@ -277,15 +302,16 @@ def main() -> None:
     libraries = subprocess.run(["ldd", TRAINER], capture_output=True, text=True, check=True).stdout.split()
     onednn = next((Path(word).resolve().name for word in libraries if "/libdnnl" in word), "oneDNN")
     print(f"{auto['device']}; {program} in {auto['precision']}, with {onednn}; PyTorch {version('torch')}.", flush=True)
-    modes = args.mode or list(MODES)
-    paper_workloads = [workload for workload in WORKLOADS if config_of(workload) == PAPER_WIDTH]
+    # Without bf16 instructions PyTorch emulates them, at under half the speed of fp32.
+    modes = args.mode or [mode for mode in MODES if "fp32" in mode or auto["precision"] == "bf16"]
+    paper_workloads = [workload for workload in WORKLOADS if workload not in FROM_TRANSFORMERS]
     if workloads := [workload for workload in paper_workloads if workload in parts]:
         against_pytorch(workloads, modes, args.rounds)
     if workloads := [workload for workload in FROM_TRANSFORMERS if workload in parts]:
-        chunked = [f"{mode}{IN_CHUNKS}{chunk}" for mode in modes for chunk in args.chunk or CHUNKS]
+        chunked = [f"{mode}{IN_CHUNKS}{chunk}" for mode in modes for chunk in args.chunk or CHUNKS[mode.split()[0]]]
         against_pytorch(workloads, chunked, args.rounds)
     if "rate" in parts:
-        against_gemm(auto)
+        against_peak(auto, args.workload or list(WORKLOADS), args.rounds, deep=not args.workload)
     if "long" in parts:
         long_context(auto["precision"])
     if "masking" in parts:
