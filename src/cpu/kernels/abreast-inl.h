@@ -15,15 +15,13 @@ HWY_INLINE __attribute__((flatten)) void abreast(const Body& body) {
 
 // exp2() in place.
 HWY_INLINE void exp2_each(Vecs& x) {
-  constexpr float kRounder = 12582912.0F + 127.0F;
-  constexpr float kFit[] = {0.00132647273F, 0.00967151305F, 0.0555073375F, 0.240222421F, 0.693146978F, 1.0F};
   Vecs rounded, p;
   abreast([&](int r) { x[r] = hn::Max(splat(-127.0F), x[r]); });
   abreast([&](int r) { rounded[r] = x[r] + splat(kRounder); });
   abreast([&](int r) { x[r] -= rounded[r] - splat(kRounder); });
-  abreast([&](int r) { p[r] = splat(kFit[0]); });
+  abreast([&](int r) { p[r] = splat(kExp2Fit[0]); });
 #pragma GCC unroll 5
-  for (int term = 1; term < 6; ++term) abreast([&](int r) { p[r] = mul_add(p[r], x[r], splat(kFit[term])); });
+  for (int term = 1; term < 6; ++term) abreast([&](int r) { p[r] = mul_add(p[r], x[r], splat(kExp2Fit[term])); });
   abreast([&](int r) { x[r] = p[r] * hn::BitCast(kFloats, hn::ShiftLeft<23>(hn::BitCast(kInts, rounded[r]))); });
 }
 

@@ -51,26 +51,9 @@ HWY_INLINE void fuse_tile(const FusedProduct& p, int64_t row, int64_t col, const
   Vec sums[kRows * kVectors];
 #pragma GCC unroll 24
   for (int i = 0; i < kRows * kVectors; ++i) sums[i] = zeros();
-  const int64_t row_step = kTransposed ? 1 : p.a.stride, depth_step = kTransposed ? p.a.stride : 1,
-                b_stride = p.b.stride;
-  const float* a = p.a.data + row * row_step;
-  const float* b = p.b.data + col;
-#if HWY_TARGET == HWY_AVX2
-#pragma GCC unroll 4
-#endif
-  for (int64_t left = p.b.rows; left > 0; --left) {
-    Vec b_row[kVectors];
-#pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) b_row[v] = load(b + v * kLanes);
-#pragma GCC unroll 6
-    for (int r = 0; r < kRows; ++r) {
-      const Vec element = splat(a[r * row_step]);
-#pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) sums[r * kVectors + v] = mul_add(element, b_row[v], sums[r * kVectors + v]);
-    }
-    a += depth_step;
-    b += b_stride;
-  }
+  const int64_t row_step = kTransposed ? 1 : p.a.stride, depth_step = kTransposed ? p.a.stride : 1;
+  sum_tile<kRows, kVectors>(sums, {p.a.data + row * row_step, row_step, depth_step}, p.b.data + col, p.b.stride,
+                            p.b.rows);
 
   row = opaque(row);
   col = opaque(col);

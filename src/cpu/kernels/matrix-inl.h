@@ -125,7 +125,28 @@ inline HWY_NOINLINE void transpose(const Matrix from, const Matrix to) {
       Vec square[kLanes];
 #pragma GCC unroll 16
       for (int64_t i = 0; i < kLanes; ++i) square[i] = load(from[row + i] + col);
-#if HWY_TARGET != HWY_SCALAR
+#if HWY_TARGET == HWY_AVX2
+      // Shuffles across the halves of a vector are slow, so there is only one round of them.
+      Vec pairs[kLanes], fours[kLanes];
+      const hn::Repartition<double, FloatTag> wide;
+#pragma GCC unroll 4
+      for (int i = 0; i < kLanes; i += 2) {
+        pairs[i] = hn::InterleaveLower(kFloats, square[i], square[i + 1]);
+        pairs[i + 1] = hn::InterleaveUpper(kFloats, square[i], square[i + 1]);
+      }
+#pragma GCC unroll 4
+      for (int i = 0; i < kLanes; i += 2) {
+        const int first = i / 4 * 4 + i % 4 / 2;
+        const auto a = hn::BitCast(wide, pairs[first]), b = hn::BitCast(wide, pairs[first + 2]);
+        fours[i] = hn::BitCast(kFloats, hn::InterleaveLower(wide, a, b));
+        fours[i + 1] = hn::BitCast(kFloats, hn::InterleaveUpper(wide, a, b));
+      }
+#pragma GCC unroll 4
+      for (int i = 0; i < 4; ++i) {
+        square[i] = hn::ConcatLowerLower(kFloats, fours[i + 4], fours[i]);
+        square[i + 4] = hn::ConcatUpperUpper(kFloats, fours[i + 4], fours[i]);
+      }
+#elif HWY_TARGET != HWY_SCALAR
       // Parting even elements from odd ones rotates the bits of an element's index by one place.
 #pragma GCC unroll 4
       for (int64_t turned = 1; turned < kLanes; turned *= 2) {

@@ -34,7 +34,7 @@ class Lookahead {
   int64_t each_turn_, col_ = 0;
 };
 
-// Panels of `depth` rows, one after another, for the columns of `to`. Those past the end are zero.
+// Lays the columns of b out as panels, one after another. Those past its end are zero.
 inline void pack_panels(const Matrix b, bool transposed, float* to) {
   const int64_t depth = transposed ? b.cols : b.rows, cols = transposed ? b.rows : b.cols;
   const int64_t whole_cols = cols / kWidth * kWidth, whole_depth = transposed ? depth / kLanes * kLanes : depth;
@@ -98,20 +98,7 @@ HWY_INLINE void multiply_tile(const float* a, int64_t step, const float* b, int6
   Vec sums[kUsedRows * kUsedVectors];
 #pragma GCC unroll 12
   for (Vec& sum : sums) sum = zeros();
-#pragma GCC unroll 4
-  for (const float* end = b + depth * kWidth; b != end; b += kWidth, a += kTransposed ? kRows : 1) {
-    Vec row[kUsedVectors];
-#pragma GCC unroll 2
-    for (int v = 0; v < kUsedVectors; ++v) row[v] = load(b + v * kLanes);
-#pragma GCC unroll 6
-    for (int r = 0; r < kUsedRows; ++r) {
-      const Vec element = splat(a[kTransposed ? r : r * step]);
-#pragma GCC unroll 2
-      for (int v = 0; v < kUsedVectors; ++v) {
-        sums[r * kUsedVectors + v] = mul_add(element, row[v], sums[r * kUsedVectors + v]);
-      }
-    }
-  }
+  sum_tile<kUsedRows, kUsedVectors>(sums, {a, kTransposed ? 1 : step, kTransposed ? kRows : 1}, b, kWidth, depth);
   if (c.rows == kUsedRows && c.cols == kUsedVectors * kLanes) {
 #pragma GCC unroll 12
     for (int i = 0; i < kUsedRows * kUsedVectors; ++i) {

@@ -22,6 +22,27 @@ constexpr int kTileVectors = kRegisters == 32 ? 4 : 3;
 // The rows of b that are used together fill about half of a first-level cache.
 constexpr int64_t kPanelDepth = 5120 / (kTileVectors * kLanes);
 
+// Adds the product of kRows rows of a and kVectors vectors of b's rows to a tile's sums.
+template <int kRows, int kVectors>
+HWY_INLINE void sum_tile(Vec (&sums)[kRows * kVectors], LeftFactor a, const float* b, int64_t b_stride, int64_t depth) {
+#if HWY_TARGET == HWY_AVX2  // With narrow vectors, the loop's own instructions would crowd out the multiply-adds.
+#pragma GCC unroll 4
+#endif
+  for (int64_t left = depth; left > 0; --left) {
+    Vec b_row[kVectors];
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) b_row[v] = load(b + v * kLanes);
+#pragma GCC unroll 6
+    for (int r = 0; r < kRows; ++r) {
+      const Vec element = splat(a.data[r * a.row_step]);
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) sums[r * kVectors + v] = mul_add(element, b_row[v], sums[r * kVectors + v]);
+    }
+    a.data += a.depth_step;
+    b += b_stride;
+  }
+}
+
 // c = start + a b, for columns that fit one tile. Without start.data the sum starts at zero.
 struct Panel {
   LeftFactor a;
@@ -52,24 +73,8 @@ HWY_NOINLINE void multiply_tiles(const Panel& panel, Range rows) {
         for (int64_t i = 0; i < kVectors * kLanes; i += kLine) hwy::Prefetch(next[r] + i);
       }
     }
-    const float* a = panel.a.data + row * row_step;
-    const float* b = panel.b.data;
-#if HWY_TARGET == HWY_AVX2  // With narrow vectors, the loop's own instructions would crowd out the multiply-adds.
-#pragma GCC unroll 4
-#endif
-    for (int64_t left = panel.b.rows; left > 0; --left) {
-      Vec b_row[kVectors];
-#pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) b_row[v] = load(b + v * kLanes);
-#pragma GCC unroll 6
-      for (int r = 0; r < kRows; ++r) {
-        const Vec element = splat(a[r * row_step]);
-#pragma GCC unroll 4
-        for (int v = 0; v < kVectors; ++v) sums[r * kVectors + v] = mul_add(element, b_row[v], sums[r * kVectors + v]);
-      }
-      a += depth_step;
-      b += b_stride;
-    }
+    sum_tile<kRows, kVectors>(sums, {panel.a.data + row * row_step, row_step, depth_step}, panel.b.data, b_stride,
+                              panel.b.rows);
     const Matrix c = panel.c.row_range(row, kRows);
 #pragma GCC unroll 24
     for (int i = 0; i < kRows * kVectors; ++i) store(sums[i], c[i / kVectors] + i % kVectors * kLanes);

@@ -32,19 +32,19 @@ HWY_INLINE Vec first_lanes(Vec x, int64_t count) {
 HWY_INLINE float lane_sum(Vec x) { return hn::GetLane(hn::SumOfLanes(kFloats, x)); }
 HWY_INLINE float lane_max(Vec x) { return hn::GetLane(hn::MaxOfLanes(kFloats, x)); }
 
+// Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits, here with the exponent's bias.
+constexpr float kRounder = 12582912.0F + 127.0F;
+// The minimax fit of 2^f on [-1/2, 1/2], in relative error, from the highest power down.
+constexpr float kExp2Fit[] = {0.00132647273F, 0.00967151305F, 0.0555073375F, 0.240222421F, 0.693146978F, 1.0F};
+
 // 2^x for x <= 127, to about 2e-7. It is exactly 1 at 0, and exactly 0 from -127 down to -infinity.
 HWY_INLINE Vec exp2(Vec x) {
-  // Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits, here with the exponent's bias.
-  const Vec rounder = splat(12582912.0F + 127.0F);
   x = hn::Max(splat(-127.0F), x);
-  const Vec rounded = x + rounder;
-  const Vec f = x - (rounded - rounder);
-  // The minimax fit of 2^f on [-1/2, 1/2], in relative error.
-  Vec p = mul_add(splat(0.00132647273F), f, splat(0.00967151305F));
-  p = mul_add(p, f, splat(0.0555073375F));
-  p = mul_add(p, f, splat(0.240222421F));
-  p = mul_add(p, f, splat(0.693146978F));
-  p = mul_add(p, f, splat(1.0F));
+  const Vec rounded = x + splat(kRounder);
+  const Vec f = x - (rounded - splat(kRounder));
+  Vec p = splat(kExp2Fit[0]);
+#pragma GCC unroll 5
+  for (int term = 1; term < 6; ++term) p = mul_add(p, f, splat(kExp2Fit[term]));
   return p * hn::BitCast(kFloats, hn::ShiftLeft<23>(hn::BitCast(kInts, rounded)));
 }
 
