@@ -63,6 +63,10 @@ double winsimp_flops(const ops::WinSimpForward& op) {
 
 }  // namespace
 
+double first_linsimp_flops(const ops::LinSimpForward& op) {
+  return static_cast<double>(op.omega.rows * op.shape.head_dim) * (14 * mean_window(op.shape, op.window) + 51);
+}
+
 void define_flops(Device& device) {
   device.define_flops<ops::KdaForward>(kda_flops);
   device.define_flops<ops::FusedKdaForward>(fused_kda_flops);

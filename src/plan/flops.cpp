@@ -15,7 +15,7 @@ const std::vector<std::string>& flop_convention_names() {
 }
 
 const std::string& name_of(FlopConvention convention) {
-  return flop_convention_names()[static_cast<size_t>(convention)];
+  return flop_convention_names()[convention == FlopConvention::kAppendix ? 0 : 1];
 }
 
 FlopConvention flop_convention_named(const std::string& name) {
@@ -35,6 +35,7 @@ double flops_per_token(const Model& model, int64_t context, FlopConvention conve
   for (int64_t layer = 0; layer < model.config().n_layers; ++layer) {
     const MixerFlops mixer = model.mixer(layer).flops(context);
     flops += convention == FlopConvention::kAppendix ? 3 * mixer.appendix_forward : mixer.executed;
+    if (convention == FlopConvention::kFirstExecuted) flops += mixer.spared;
   }
   return flops;
 }

@@ -10,6 +10,7 @@ namespace facet {
 namespace {
 
 constexpr std::string_view kStudyFormat = "facet-study";
+constexpr int64_t kExecutedCounts = 2;  // It changes when a kernel executes other products. An index without it has 1.
 constexpr int64_t kMaxStudyIndexBytes = kMaxConfigBytes;
 
 ConfigDocument open_index(const std::filesystem::path& folder) {
@@ -54,6 +55,7 @@ void write_study_index(const Study& study, const std::filesystem::path& folder) 
              {"reference", study.arms[study.reference].config.name},
              {"convention", name_of(study.convention)},
              {"seeds", study.seeds}};
+  if (study.convention == FlopConvention::kExecuted) index["executed_counts"] = kExecutedCounts;
   for (const Arm& arm : study.arms) index["folders"].push_back(arm.folder);
   if (!study.sizes.empty()) index["sizes"] = study.sizes;
   create_folder(folder);
@@ -88,6 +90,9 @@ StudyIndex read_study_index(const std::filesystem::path& folder) {
   }
   StudyIndex index{root.text("name"), root.text("reference")};
   index.convention = flop_convention_named(root.choice("convention", "", flop_convention_names()));
+  if (index.convention == FlopConvention::kExecuted && root.count("executed_counts", 1, 1, kExecutedCounts) == 1) {
+    index.convention = FlopConvention::kFirstExecuted;
+  }
   index.folders = root.texts("folders");
   index.seeds = root.counts("seeds", {}, 0, INT64_MAX);
   index.sizes = root.texts("sizes");

@@ -13,6 +13,7 @@
 #include "facet/core/log.h"
 #include "facet/train/schedule.h"
 #include "study/file.h"
+#include "study/index.h"
 
 namespace facet {
 namespace {
@@ -239,7 +240,21 @@ int64_t shared_steps(const Config& shorter, const Config& longer) {
 }
 
 Study load_study(const std::string& name, const std::vector<std::string>& overrides, const MixerKinds& kinds) {
-  const auto planner = std::make_shared<const Planner>(read_study_file(name, overrides), kinds);
+  return load_study(name, overrides, kinds, [](const std::string&) { return std::filesystem::path(); });
+}
+
+Study load_study(const std::string& name, const std::vector<std::string>& overrides, const MixerKinds& kinds,
+                 const std::function<std::filesystem::path(const std::string&)>& folder_of) {
+  StudyFile given = read_study_file(name, overrides);
+  if (given.study.convention == FlopConvention::kExecuted) {
+    const std::filesystem::path folder = folder_of(given.study.name);
+    if (!folder.empty() && is_study_folder(folder) &&
+        read_study_index(folder).convention == FlopConvention::kFirstExecuted) {
+      log_info("{} keeps the executed FLOPs of the kernels that began it", folder.string());
+      given.study.convention = FlopConvention::kFirstExecuted;
+    }
+  }
+  const auto planner = std::make_shared<const Planner>(std::move(given), kinds);
   const StudyFile& file = planner->file();
   Study study = file.study;
   for (size_t size = 0; size < file.sizes.size(); ++size) {

@@ -238,3 +238,21 @@ def test_the_sample_of_format_1_is_reported(trainer, root, tmp_path):
         error = trainer("report", "study", cwd=tmp_path, code=2).stderr
         assert file.name in error
         assert "newer Facet" in error
+
+
+def test_a_study_keeps_the_executed_counts_that_it_began_with(lab):
+    write_study(lab, convention="executed", train={"steps": 100000})
+    fresh = planned(study(lab, "--dry-run").stdout)
+    index = lab.folder / "runs" / "plan" / "study.json"
+    index.parent.mkdir(parents=True)
+    first = {"format": "facet-study", "version": 1, "name": "plan", "reference": "plain", "convention": "executed"}
+    index.write_text(json.dumps(first | {"seeds": [0, 5], "folders": ["plain", "mixed"]}))
+    assert (
+        planned(study(lab, "--dry-run").stdout)["mixed"][2] == 84944 < fresh["mixed"][2]
+    )  # The first release plans 84,944.
+
+    write_study(lab, convention="executed", seeds=[0])
+    study(lab)
+    assert "executed_counts" not in json.loads(index.read_text())
+    study(lab, "--out", "new")
+    assert json.loads((lab.folder / "new" / "study.json").read_text())["executed_counts"] == 2

@@ -37,7 +37,8 @@ void run_study_command(const StudyArguments& arguments, Ranks& ranks) {
   StudyOptions options;
   ranks.together([&] {
     if (arguments.config.name.empty()) throw InputError("--config is missing; try --config studies/small_ladder.json");
-    study = load_study(arguments.config.name, arguments.config.overrides, mixer_kinds());
+    study = load_study(arguments.config.name, arguments.config.overrides, mixer_kinds(),
+                       [&](const std::string& name) { return arguments.job.folder_for(name); });
     if (arguments.dry_run) return;
     options = {arguments.job.folder_for(study.name), arguments.job.seconds_allowed()};
     check_report_files(options.out / "report.html");

@@ -38,6 +38,7 @@ struct MixerFlops {
   double appendix_forward = 0;  // The paper's formula.
   double executed = 0;          // The products of our kernels, forward and backward.
   std::string counted;          // Which pairs these count, where that is not every causal one.
+  double spared = 0;            // How many more the first kernels executed.
 };
 
 // A number that is worth watching as a model trains. TensorBoard groups names by what precedes their first slash.

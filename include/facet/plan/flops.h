@@ -11,6 +11,8 @@ namespace facet {
 enum class FlopConvention {
   kAppendix,  // The paper's: three times its estimate of the forward pass.
   kExecuted,  // The products that Facet's kernels perform, without block recomputation.
+  // Those of the first kernels, for a study that was planned with them. Its name is that of kExecuted.
+  kFirstExecuted,
 };
 
 // As flags and files spell them.

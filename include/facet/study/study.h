@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -57,6 +58,10 @@ struct Study {
 
 // Reads a study file, found as a config is, and plans every arm. It needs no data. Throws InputError.
 Study load_study(const std::string& name, const std::vector<std::string>& overrides, const MixerKinds& kinds);
+
+// The same for a study that may have begun, in the folder that follows from its name. It keeps the budgets that it had.
+Study load_study(const std::string& name, const std::vector<std::string>& overrides, const MixerKinds& kinds,
+                 const std::function<std::filesystem::path(const std::string&)>& folder_of);
 
 // The plan, as a table, and its cost.
 std::string describe_study(const Study& study);

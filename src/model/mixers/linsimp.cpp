@@ -37,7 +37,7 @@ class LinSimp : public SimplicialMixer {
 
   MixerFlops flops(int64_t context) const override {
     const MixerFlops one = core_.flops(context);
-    return mirror_ ? MixerFlops{2 * one.appendix_forward, 2 * one.executed} : one;
+    return mirror_ ? MixerFlops{2 * one.appendix_forward, 2 * one.executed, "", 2 * one.spared} : one;
   }
 
   std::vector<OpCase> op_cases(DType dtype) const override { return core_.op_cases(dtype); }

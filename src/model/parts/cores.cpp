@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include "cpu/internal/flops.h"
 #include "facet/ops/decode.h"
 #include "facet/ops/dense.h"
 #include "model/counting_device.h"
@@ -267,7 +268,10 @@ MixerFlops LinSimp::flops(int64_t context) const {
   // The paper's term takes every window to be full. No window can count for more than the whole prefix's T / 2.
   const double w = std::min(static_cast<double>(core.window), static_cast<double>(context) / 2);
   const double each_feature = (2 * (w + 1) + kPaperChunk) * static_cast<double>(core.omega.cols) + w;
-  return {static_cast<double>(core.omega.rows) * each_feature, counting_device().flops(core)};
+  const double executed = counting_device().flops(core);
+  return {.appendix_forward = static_cast<double>(core.omega.rows) * each_feature,
+          .executed = executed,
+          .spared = cpu::first_linsimp_flops(core) - executed};
 }
 
 std::vector<OpCase> LinSimp::op_cases(DType dtype) const {
