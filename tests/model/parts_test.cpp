@@ -250,6 +250,7 @@ TEST_CASE("layers made of parts equal the built-in ones", "[device]") {
       CHECK(std::sqrt(difference / size) < 1e-4);
     }
     CHECK(twin.mixer(0).flops(100).executed == built_in.mixer(0).flops(100).executed);
+    CHECK(twin.mixer(0).flops(100).spared == built_in.mixer(0).flops(100).spared);
     CHECK(twin.mixer(0).flops(100).appendix_forward == built_in.mixer(0).flops(100).appendix_forward);
     CHECK(twin.mixer(0).op_cases(DType::kBF16).at(0).name == built_in.mixer(0).op_cases(DType::kBF16).at(0).name);
   }

@@ -62,6 +62,7 @@ MixerFlops Layer::flops(int64_t context) const {
     const MixerFlops own = part->flops(context);
     total.appendix_forward += own.appendix_forward;
     total.executed += own.executed;
+    total.spared += own.spared;
     if (!own.counted.empty()) total.counted = own.counted;
   }
   return total;
