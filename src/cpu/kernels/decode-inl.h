@@ -9,7 +9,7 @@ class PastStream {
       : rows_(head.of(stream, {0, stream.rows})), earlier_(stream.rows - head.shape.sequences.length) {}
 
   Row operator[](int64_t row) const { return {rows_, row}; }
-  Tensor at(Range rows) const { return rows_.row_range(rows.begin, rows.size()); }
+  Tensor at(Range rows) const { return rows_at(rows_, rows); }
   // The rows in new token t's window.
   Range window(int64_t t, int64_t size) const { return reach({earlier_ + t, earlier_ + t + 1}, size); }
 
@@ -17,8 +17,6 @@ class PastStream {
   Tensor rows_;
   int64_t earlier_;
 };
-
-inline Row as_row(float* x, int64_t size) { return {Tensor{x, DType::kF32, 1, size, size}, 0}; }
 
 constexpr int64_t kDecodeKeys = 64;
 

@@ -51,8 +51,8 @@ class PackedKeys {
     Segments{shape_, kFlashRows}.share_out(team, [&](const Segment& segment, int) {
       const HeadKeys to = of(segment.head);
       const Range positions = segment.positions;
-      copy(segment.head.of(k, positions), to.k.row_range(positions.begin, positions.size()));
-      copy(segment.head.of(v, positions), to.v.row_range(positions.begin, positions.size()));
+      copy(segment.head.of(k, positions), to.k.at(positions));
+      copy(segment.head.of(v, positions), to.v.at(positions));
     });
   }
 

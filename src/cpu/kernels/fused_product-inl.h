@@ -83,14 +83,14 @@ HWY_INLINE void fuse_tile(const FusedProduct& p, int64_t row, int64_t col, const
 // Takes panels of kVectors from `col` on, and returns the first column that is left.
 template <int kVectors, int kOptions, class Use>
 HWY_NOINLINE HWY_FLATTEN int64_t fuse_panels(const FusedProduct& p, int64_t col, const Use& use) {
-  // Tiles of six and four rows cover any even count from four.
-  const int64_t rows = p.rows, even = rows < 4 ? 0 : rows / 2 * 2, sixes = even - (6 - even % 6) % 6 * 2;
+  const int64_t rows = p.rows;
+  const Range fours = rows_in_fours(rows);
   for (; col + (kVectors - 1) * kLanes < p.b.cols; col += kVectors * kLanes) {
 #pragma GCC unroll 4
     for (int v = 0; v < kVectors; ++v) store(splat(p.column_start), p.column_totals + col + v * kLanes);
     int64_t row = 0;
-    for (; row < sixes; row += 6) fuse_tile<6, kVectors, kOptions>(p, row, col, use);
-    for (; row < even; row += 4) fuse_tile<4, kVectors, kOptions>(p, row, col, use);
+    for (; row < fours.begin; row += 6) fuse_tile<6, kVectors, kOptions>(p, row, col, use);
+    for (; row < fours.end; row += 4) fuse_tile<4, kVectors, kOptions>(p, row, col, use);
     for (; row < rows; ++row) fuse_tile<1, kVectors, kOptions>(p, row, col, use);
   }
   return col;

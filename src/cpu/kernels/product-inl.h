@@ -81,18 +81,23 @@ HWY_NOINLINE void multiply_tiles(const Panel& panel, Range rows) {
   }
 }
 
-// Tiles of six and four rows cover any even count from four. Single rows are too few sums to hide the FMA's latency.
+// The rows that tiles of four take, after tiles of six and before single rows. The two cover any even count from four.
+HWY_INLINE Range rows_in_fours(int64_t rows) {
+  const int64_t even = rows < 4 ? 0 : rows / 2 * 2;
+  return {even - (6 - even % 6) % 6 * 2, even};
+}
+
+// Single rows are too few sums to hide the FMA's latency.
 template <int kVectors>
 void multiply_panel(const Panel& panel) {
   const int64_t rows = panel.c.rows;
-  int64_t sixes = 0, even = rows / 4 * 4;
+  Range fours{0, rows / 4 * 4};
   if constexpr (7 * kVectors + 1 <= kRegisters) {
-    even = rows < 4 ? 0 : rows / 2 * 2;
-    sixes = even - (6 - even % 6) % 6 * 2;
-    if (sixes > 0) multiply_tiles<6, kVectors>(panel, {0, sixes});
+    fours = rows_in_fours(rows);
+    if (fours.begin > 0) multiply_tiles<6, kVectors>(panel, {0, fours.begin});
   }
-  if (even > sixes) multiply_tiles<4, kVectors>(panel, {sixes, even});
-  if (rows > even) multiply_tiles<1, kVectors>(panel, {even, rows});
+  if (fours.size() > 0) multiply_tiles<4, kVectors>(panel, fours);
+  if (rows > fours.end) multiply_tiles<1, kVectors>(panel, {fours.end, rows});
 }
 
 // c = start + a b, where start may be c. K is at least 1.

@@ -157,10 +157,8 @@ bool are_plain(int64_t size, const Tensors&... tensors) {
   return size % kLanes == 0 && ((!tensors || tensors.dtype == DType::kF32) && ...);
 }
 
-// Part of a row of working memory that need not end on a whole vector.
-inline Row part_of(float* row, int64_t first, int64_t size) {
-  return {Tensor{row, DType::kF32, 1, first + size, 0}, 0, first, size};
-}
+// Floats that need not end on a whole vector.
+inline Row as_row(float* x, int64_t size) { return {Tensor{x, DType::kF32, 1, size, size}, 0}; }
 
 // Summed in runs, so that narrow vectors round no worse than wide ones.
 template <class R>

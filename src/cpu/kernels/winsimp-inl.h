@@ -63,7 +63,7 @@ struct RunWork {
 
   // Scales rows of out, each relative to its own maximum, to be relative to `common`. The factors stay.
   void move_maximum(float* maxima, float common, const Matrix& out) const {
-    const Row from = part_of(maxima, 0, out.rows);
+    const Row from = as_row(maxima, out.rows);
     for (int64_t i = 0; i < out.rows; i += kLanes) store(exp2(from.load_or(i, common) - splat(common)), factors + i);
     scale_rows(out, factors, out);
   }
