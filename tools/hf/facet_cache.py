@@ -91,12 +91,18 @@ def memories(cache: Cache, layers: int) -> list[Memory]:
 class Tokens:
     """The tokens of one call. The blocks get them `packed`: a recurrence cannot skip padding, so it moves to the end.
 
-    `real` marks those that are no padding, and `first` those that start a document. Both are [batch, time].
+    `real` marks those that are no padding, and `first` those that start a document. Both are [batch, time] as x is,
+    or None if the call can have no padding, or no such start.
     """
 
-    def __init__(self, real: Tensor, first: Tensor, memory: Memory | None) -> None:
+    def __init__(self, x: Tensor, real: Tensor | None, first: Tensor | None, memory: Memory | None) -> None:
+        # Under torch.export and on the meta device there are no values to choose a short cut by.
+        blind = x.is_meta or torch.compiler.is_compiling()
+        padded, divided = real is not None and (blind or not real.all()), first is not None
+        real = x.new_ones(x.shape[:2], dtype=torch.bool) if real is None else real
+        first = torch.zeros_like(real) if first is None else first
         self.real, self.length = real, real.shape[1]
-        self.order = None if real.all() else (~real).int().argsort(dim=1, stable=True)
+        self.order = (~real).int().argsort(dim=1, stable=True) if padded else None
         steps, seen = torch.arange(self.length, device=real.device), torch.zeros_like(real[:, :1], dtype=torch.long)
         continued = memory is not None and memory.length > 0
         if memory is not None and continued:
@@ -105,8 +111,9 @@ class Tokens:
                 raise ValueError(f"the cache holds {len(seen)} sequences, but the input has {len(real)}")
         first = self.packed((first & real)[:, :, None])[:, :, 0]
         self.position = steps - torch.where(first, steps, -seen).cummax(1).values
-        self.longest = int(self.position.max()) + 1
-        self.plain = not continued and not bool(first[:, 1:].any())  # Each token sees all before it, and no more.
+        self.longest = self.length + (0 if memory is None else memory.length) if blind else int(self.position.max()) + 1
+        divided = divided and (blind or bool(first[:, 1:].any()))
+        self.plain = not continued and not divided  # Each token sees all before it, and no more.
 
     def packed(self, x: Tensor) -> Tensor:
         return x if self.order is None else x.take_along_dim(self.order[:, :, None].to(x.device), 1)
@@ -130,6 +137,13 @@ class Span:
         self.before = memory.tensors if memory is not None and memory.length > 0 else {}
         self.after: dict[str, Tensor] = {}
         self.lossless = memory is not None and (memory.length == 0 or memory.real is not None)
+
+    @classmethod
+    def of_whole_sequences(cls, x: Tensor) -> "Span":
+        """For a block or mixer that is called by itself."""
+        span = cls(Tokens(x, None, None, None), None)
+        span.begin(x.device)
+        return span
 
     def begin(self, device: torch.device) -> None:
         self.position = self.tokens.position.to(device)

@@ -3,6 +3,7 @@
 The cores take and return fp32 [batch, head, time, channel], and work through a chunk of queries at a time.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -53,7 +54,9 @@ def without_autocast(core: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
     @functools.wraps(core)
     def exact(span: Span, *args: Any) -> Tensor:
-        with torch.autocast(span.position.device.type, enabled=False):
+        device = span.position.device.type
+        active = device != "meta" and torch.is_autocast_enabled(device)
+        with torch.autocast(device, enabled=False) if active else contextlib.nullcontext():
             return core(span, *(x.float() if isinstance(x, Tensor) else x for x in args))
 
     return exact
@@ -165,7 +168,8 @@ class Mixer(nn.Module):
         """From [batch, time, d_model] to [batch, head, time, channel]."""
         raise NotImplementedError
 
-    def forward(self, x: Tensor, span: Span) -> Tensor:
+    def forward(self, x: Tensor, span: Span | None = None) -> Tensor:
+        span = Span.of_whole_sequences(x) if span is None else span
         o = self.mix(x if self.input_conv is None else x + self.input_conv(x, span), span)
         return self.o_proj(o.to(x.dtype).transpose(1, 2).flatten(2))
 

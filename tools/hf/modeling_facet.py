@@ -86,7 +86,8 @@ class FacetBlock(GradientCheckpointingLayer):
         self.mlp_norm = nn.RMSNorm(model["d_model"], model["norm_eps"]) if model["ffn_width"] else None
         self.mlp = SwiGLU(model) if model["ffn_width"] else None
 
-    def forward(self, x: Tensor, span: Span) -> Tensor:
+    def forward(self, x: Tensor, span: Span | None = None) -> Tensor:
+        span = Span.of_whole_sequences(x) if span is None else span
         span.begin(x.device)
         x = x + self.mixer(self.mixer_norm(x), span)
         return x if self.mlp is None or self.mlp_norm is None else x + self.mlp(self.mlp_norm(x))
@@ -138,9 +139,11 @@ class FacetModel(FacetPreTrainedModel):
         self.gradient_checkpointing = False
         self.post_init()
 
-    def document_starts(self, input_ids: Tensor | None, x: Tensor, position_ids: Tensor | None, masked: bool) -> Tensor:
+    def document_starts(self, input_ids: Tensor | None, x: Tensor, position_ids: Tensor | None, masked: bool) -> Tensor | None:
         """Marks the document token, by its id or else its embedding, and the first token of each packed sample."""
         token, first = self.config.document_token, torch.zeros(x.shape[:2], dtype=torch.bool, device=x.device)
+        if token is None and position_ids is None:
+            return None
         if token is not None and input_ids is not None:
             first |= input_ids.to(x.device) == token
         elif token is not None:
@@ -177,7 +180,7 @@ class FacetModel(FacetPreTrainedModel):
             cache = DynamicCache()
         pasts = [None] * len(self.layers) if cache is None else memories(cache, len(self.layers))
         first = self.document_starts(input_ids, x, position_ids, attention_mask is not None)
-        tokens = Tokens(real_tokens(attention_mask, x), first, pasts[0])
+        tokens = Tokens(x, real_tokens(attention_mask, x), first, pasts[0])
 
         keep = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         embeddings, x, states, spans = x, tokens.packed(x), [], [Span(tokens, past) for past in pasts]
@@ -192,10 +195,10 @@ class FacetModel(FacetPreTrainedModel):
         )
 
 
-def real_tokens(attention_mask: Tensor | None, x: Tensor) -> Tensor:
+def real_tokens(attention_mask: Tensor | None, x: Tensor) -> Tensor | None:
     """Which tokens of x are no padding. The mask also has columns for the tokens in the cache."""
     if attention_mask is None:
-        return torch.ones(x.shape[:2], dtype=torch.bool, device=x.device)
+        return None
     if attention_mask.ndim != 2 or attention_mask.shape[1] < x.shape[1]:
         raise ValueError(
             f"attention_mask has the shape {list(attention_mask.shape)}, but must be [batch, cached and new tokens]; "

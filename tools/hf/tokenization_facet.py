@@ -37,9 +37,10 @@ class FacetTokenizer(PreTrainedTokenizer):
     vocab_files_names = {"vocab_file": "tokenizer.model"}
     model_input_names = ["input_ids", "attention_mask"]
 
-    def __init__(self, vocab_file: str, **kwargs: Any) -> None:
+    def __init__(self, vocab_file: str, add_bos_token: bool | None = None, **kwargs: Any) -> None:
         bos, eos = kwargs.pop("adds_bos_and_eos", (True, False))
-        self.add_bos_token, self.add_eos_token = kwargs.pop("add_bos_token", bos), kwargs.pop("add_eos_token", eos)
+        self.add_bos_token = bos if add_bos_token is None else add_bos_token
+        self.add_eos_token = kwargs.pop("add_eos_token", eos)
         self.vocab_file = vocab_file
         model = Path(vocab_file).read_bytes()
         self.sp_model = sentencepiece.SentencePieceProcessor(model_proto=model)
