@@ -1,5 +1,7 @@
 #include "convert/internal/import_record.h"
 
+#include <optional>
+
 #include "convert/python_json.h"
 #include "facet/core/error.h"
 #include "facet/core/files.h"
@@ -18,10 +20,16 @@ bool puts_token_first(const nlohmann::json& processor) {
          std::ranges::any_of(list("processors"), puts_token_first);
 }
 
-// As in transformers 5, a tokenizer.json decides, and add_bos_token only without one.
-bool tokenizer_adds_bos(const std::filesystem::path& folder) {
-  if (std::error_code ignored; is_regular_file(folder / "tokenizer.json", ignored)) {
-    const MappedFile file(folder / "tokenizer.json");
+// Whether a tokenizer, a folder or one file, adds BOS. Nothing if it does not say. As in transformers 5, a
+// tokenizer.json decides, and add_bos_token only without one.
+std::optional<bool> tokenizer_adds_bos(const std::filesystem::path& path) {
+  std::error_code ignored;
+  const bool has_siblings = path.filename() == "tokenizer.model" && !is_directory(path, ignored);
+  const std::filesystem::path folder = has_siblings ? absolute(path).parent_path() : path;
+  if (exists(folder / kImportFileName, ignored)) return ImportRecord::of_checkpoint(folder).add_bos;
+  const std::filesystem::path json_file = is_directory(folder, ignored) ? folder / "tokenizer.json" : path;
+  if (is_regular_file(json_file, ignored)) {
+    const MappedFile file(json_file);
     const auto* text = reinterpret_cast<const char*>(file.bytes().data());
     const auto keep = [](int depth, nlohmann::json::parse_event_t event, const nlohmann::json& value) {
       return depth == 1 && event == nlohmann::json::parse_event_t::key ? value == "post_processor"
@@ -32,7 +40,9 @@ bool tokenizer_adds_bos(const std::filesystem::path& folder) {
   }
   const Json config = read_python_json(folder / "tokenizer_config.json");
   if (const Json& given = member(config, "add_bos_token"); given.is_boolean()) return given.get<bool>();
-  return !exists(folder / "merges.txt");
+  // Where our own tokenizer class saves it.
+  if (const Json& both = member(config, "adds_bos_and_eos"); both.is_array() && !both.empty()) return both[0] == true;
+  return exists(folder / "merges.txt", ignored) ? std::optional(false) : std::nullopt;
 }
 
 std::vector<int32_t> stop_ids_of(const std::filesystem::path& folder) {
@@ -67,8 +77,11 @@ ImportRecord ImportRecord::of_checkpoint(const std::filesystem::path& directory)
   }
 }
 
-ImportRecord ImportRecord::of_model(const std::filesystem::path& folder, const std::string& model_type) {
-  return {canonical(folder).string(), model_type, tokenizer_adds_bos(folder), stop_ids_of(folder)};
+ImportRecord ImportRecord::of_model(const std::filesystem::path& folder, const std::string& model_type,
+                                    const std::filesystem::path& tokenizer) {
+  std::optional<bool> add_bos = tokenizer_adds_bos(folder);
+  if (!add_bos && !tokenizer.empty()) add_bos = tokenizer_adds_bos(tokenizer);
+  return {canonical(folder).string(), model_type, add_bos.value_or(true), stop_ids_of(folder)};
 }
 
 void ImportRecord::write(const std::filesystem::path& directory) const {

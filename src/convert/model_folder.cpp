@@ -85,10 +85,18 @@ struct ModelFolder::State {
   }
 };
 
+bool holds_safetensors(const std::filesystem::path& folder) {
+  std::error_code ignored;
+  return exists(folder / "model.safetensors", ignored) || exists(folder / "model.safetensors.index.json", ignored);
+}
+
 bool is_model_folder(const std::filesystem::path& path) {
   std::error_code ignored;
   if (!exists(path / "config.json", ignored) || exists(path / "checkpoint.json", ignored)) return false;
-  return !exists(path / "checkpoints", ignored) && !read_python_json(path / "config.json").contains("model");
+  // A run keeps its weights under checkpoints. A model's folder may have one of that name too, beside its own weights.
+  if (exists(path / "checkpoints", ignored) && !holds_safetensors(path)) return false;
+  const Json config = read_python_json(path / "config.json");
+  return config.contains("model_type") || !config.contains("model");
 }
 
 ModelFolder::ModelFolder(const std::filesystem::path& path)

@@ -83,11 +83,12 @@ TextMarks text_marks_of(const ModelToExport& model) {
 }
 
 // A tokenizer.json needs no class of our own. A SentencePiece model has one, unless the export is to have no code.
-Files exported_tokenizer(const Tokenizer& tokenizer, const TextMarks& marks, int64_t context, bool native) {
+Files exported_tokenizer(const Tokenizer& tokenizer, const TextMarks& marks, int64_t context,
+                         const ExportOptions& options) {
   Files files = tokenizer.files();
   const bool byte_level = tokenizer.byte_level() != nullptr;
   Object config = byte_level ? Object::parse(files.at(kTokenizerConfigFileName)) : Object::object();
-  if (byte_level || native) {
+  if (byte_level || options.native) {
     const std::string json = byte_level ? tokenizer.model() : sentencepiece_as_json(tokenizer);
     files[kTokenizerJsonFileName] = marks.add_bos ? tokenizer_json_with_bos(json, tokenizer) : json;
     config["tokenizer_class"] = "PreTrainedTokenizerFast";
@@ -103,7 +104,7 @@ Files exported_tokenizer(const Tokenizer& tokenizer, const TextMarks& marks, int
   config["eos_token"] = eos;
   config["pad_token"] = eos;
   if (tokenizer.unk_id() >= 0) config["unk_token"] = tokenizer.piece(tokenizer.unk_id());
-  config["split_special_tokens"] = false;  // Chat templates and fine-tuning spell them in the text.
+  config["split_special_tokens"] = options.split_special_tokens;
   config["clean_up_tokenization_spaces"] = false;
   config["model_max_length"] = context;
   config["padding_side"] = "left";
@@ -132,7 +133,8 @@ Object own_config(const ModelToExport& model, const TextMarks& marks) {
 }
 
 // Every file but the model's code and weights.
-Files small_files(const ModelToExport& model, const ExportedModel& exported, bool native) {
+Files small_files(const ModelToExport& model, const ExportedModel& exported, const ExportOptions& options) {
+  const bool native = options.native;
   const TextMarks marks = text_marks_of(model);
   const int64_t context = model.config.train.context;
   Object config = native ? exported.native_config() : own_config(model, marks);
@@ -143,27 +145,32 @@ Files small_files(const ModelToExport& model, const ExportedModel& exported, boo
                        {"dtype", "float32"}});
   if (native) config.update(Object{{"pad_token_id", nullptr}, {"torch_dtype", "float32"}});
   const Object generation{{"bos_token_id", marks.bos}, {"eos_token_id", marks.stops}, {"pad_token_id", marks.eos}};
-  Files files = model.tokenizer ? exported_tokenizer(*model.tokenizer, marks, context, native) : Files();
+  Files files = model.tokenizer ? exported_tokenizer(*model.tokenizer, marks, context, options) : Files();
   files[kConfigFile] = config.dump(2) + "\n";
   files["generation_config.json"] = generation.dump(2) + "\n";
   return files;
 }
 
-void check_export_folder(const std::filesystem::path& folder, bool overwrite) {
+// Returns whether it holds an export.
+bool check_export_folder(const std::filesystem::path& folder, bool overwrite) {
   const std::filesystem::path config = folder / kConfigFile;
   const bool marked = is_regular_file(config) && file_size(config) <= kMaxConfigBytes &&
                       read_text_file(config, kMaxConfigBytes).find(kVersionKey) != std::string::npos;
   if (marked || exists(folder / kModelingFile)) {
     if (!overwrite) throw InputError("{} holds an export; name a new folder, or add --overwrite", folder.string());
     check_output_file(config, kVersionKey);
-  } else if (is_directory(folder) && !is_empty(folder)) {
+    return true;
+  }
+  if (is_directory(folder) && !is_empty(folder)) {
     throw InputError("{} holds other files; export to a new or empty folder", folder.string());
   }
+  return false;
 }
 
-// An earlier export may have had other code, or another tokenizer.
+// An earlier export may have had other code, or another tokenizer, which save_pretrained may have added to.
 void remove_stale_files(const std::filesystem::path& folder, const Files& files) {
-  std::vector<std::string> names{kSentencePieceFileName, kTokenizerJsonFileName, kTokenizerConfigFileName};
+  std::vector<std::string> names{kSentencePieceFileName, kTokenizerJsonFileName, kTokenizerConfigFileName,
+                                 "added_tokens.json", "special_tokens_map.json"};
   for (const PythonModule& module : kPythonModules) names.push_back(fmt::format("{}.py", module.name));
   for (const std::string& name : names) {
     if (!files.contains(name)) remove(folder / name);
@@ -176,23 +183,22 @@ std::string export_model(const ModelToExport& model, const std::filesystem::path
                          const ExportOptions& options) {
   const ExportedModel exported(model.config.model, options.native);
   Files files = options.native ? Files() : python_files(model.config.model);
-  files.merge(small_files(model, exported, options.native));
-  check_export_folder(folder, options.overwrite);
+  files.merge(small_files(model, exported, options));
+  const bool replacing = check_export_folder(folder, options.overwrite);
   create_folder(folder);
-  // This file is written first, so it also marks an export that was interrupted.
+  // This file is written first, so it also marks an export that was interrupted. An earlier one stays whole until
+  // the new weights are.
   const std::string mark = options.native ? kConfigFile : kModelingFile;
-  write_file_atomically(folder / mark, files.at(mark));
-  remove_stale_files(folder, files);
+  if (!replacing) write_file_atomically(folder / mark, files.at(mark));
   exported.write_weights(model.weights, folder / "model.safetensors");
-  for (const auto& [name, content] : files) {
-    if (name != mark) write_file_atomically(folder / name, content);
-  }
+  for (const auto& [name, content] : files) write_file_atomically(folder / name, content);
+  remove_stale_files(folder, files);
   return exported.model_class();
 }
 
 void export_to_hugging_face(const TrainedModel& model, const std::filesystem::path& folder, bool overwrite) {
   export_model({model.directory, model.config, SafetensorsReader(model.weights.source()), model.tokenizer}, folder,
-               {.overwrite = overwrite});
+               {.overwrite = overwrite, .split_special_tokens = true});
 }
 
 }  // namespace facet

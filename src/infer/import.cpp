@@ -92,10 +92,14 @@ void publish_draft(const fs::path& draft, const fs::path& out) {
 }  // namespace
 
 Checkpoint import_from_hugging_face(const ImportRequest& request) {
+  if (is_checkpoint_or_run(request.folder) && !is_model_folder(request.folder)) {
+    throw InputError("{} is Facet's own and needs no import; give it as --checkpoint or train.init_from",
+                     request.folder);
+  }
   const ModelFolder model(request.folder);
   check_import_folder(request);
-  const ImportRecord record = ImportRecord::of_model(request.folder, model.model_type());
   const std::optional<Tokenizer> tokenizer = tokenizer_to_import(request, model.config().model);
+  const ImportRecord record = ImportRecord::of_model(request.folder, model.model_type(), request.tokenizer);
   create_folder(request.out);
   const fs::path out = fs::canonical(request.out);
   // A config that extends this one then hands the tokenizer on to its own checkpoints.

@@ -4,6 +4,7 @@
 #include <nlohmann/json.hpp>
 
 #include "convert/internal/import_record.h"
+#include "convert/internal/model_folder.h"
 #include "data/internal/tokenizer_files.h"
 #include "facet/core/checksum.h"
 #include "facet/core/error.h"
@@ -176,6 +177,10 @@ Checkpoint open_checkpoint(const fs::path& path, Verify verify) {
   const std::vector<fs::path> candidates = list_checkpoints(path);
   if (candidates.empty()) {
     std::error_code ignored;
+    if (holds_safetensors(path) && is_model_folder(path)) {
+      throw InputError("{} holds no checkpoint, but a transformers model; make one with `trainer import {} --out NEW`",
+                       path.string(), shell_quote(path.string()));
+    }
     throw InputError("{} {}; name a run folder that has one, or one of its checkpoints/step_NNNNNNNN folders",
                      path.string(),
                      fs::exists(path, ignored) ? "holds no checkpoint" : "does not exist as a checkpoint");

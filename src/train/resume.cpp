@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "config/internal/differences.h"
+#include "convert/internal/import_record.h"
 #include "data/internal/document_token.h"
 #include "facet/core/error.h"
 #include "facet/core/format.h"
@@ -68,6 +69,9 @@ Schedule continued_schedule(const Checkpoint& checkpoint, const Continuation& wa
       fmt::format("start from these weights with --set train.init_from={}{} and {}.",
                   shell_quote(checkpoint.weights_file().string()),
                   wanted.config.train.init_fresh.empty() ? "" : " --set train.init_fresh=null", afresh);
+  if (exists(checkpoint.directory / kImportFileName)) {
+    throw InputError("{} is an import, with no training to continue; {}", checkpoint.directory.string(), from_weights);
+  }
   if (count(Effect::kSeed) + count(Effect::kResult) > 0) {
     refuse(changes.contains("optimizer.kind")
                ? "One optimizer cannot use the other's state. Undo the changes to go on, or " + from_weights

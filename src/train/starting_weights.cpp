@@ -41,8 +41,22 @@ WeightSource open_transformers_weights(const std::filesystem::path& path) {
           .config = folder->config()};
 }
 
+// Their embedding and MLP have our names, so the rest would otherwise be offered a fresh start.
+void refuse_transformers_names(const WeightSource& source) {
+  for (const auto& entry : source.shapes) {
+    const std::string local = entry.first.substr(layer_prefix(entry.first).size());
+    for (const char* theirs :
+         {"input_layernorm.", "self_attn.", "linear_attn.", "backbone.", "model.language_model."}) {
+      if (!local.starts_with(theirs)) continue;
+      throw InputError("{} names its tensors as transformers does ({}); name the model's folder, with its config.json",
+                       source.path.string(), entry.first);
+    }
+  }
+}
+
 WeightSource open_weight_source(const std::filesystem::path& path, Verify verify) {
   std::error_code ignored;
+  if (is_model_folder(path)) return open_transformers_weights(path);
   if (is_checkpoint_or_run(path)) {
     const Checkpoint checkpoint = open_checkpoint(path, verify);
     WeightSource source = open_weights_file(checkpoint.weights_file());
@@ -50,12 +64,13 @@ WeightSource open_weight_source(const std::filesystem::path& path, Verify verify
     source.config = checkpoint.load_config();
     return source;
   }
-  if (is_model_folder(path)) return open_transformers_weights(path);
   if (!exists(path, ignored) || is_directory(path, ignored)) {
     throw InputError("{} {}; name a safetensors file, a checkpoint, a run folder or a transformers model's folder",
                      path.string(), exists(path, ignored) ? "holds no model" : "does not exist");
   }
-  return open_weights_file(path);
+  WeightSource source = open_weights_file(path);
+  refuse_transformers_names(source);
+  return source;
 }
 
 // The tensors that no glob covers, by how the source's compare with the model's.
@@ -185,7 +200,8 @@ StartingWeights::StartingWeights(const std::filesystem::path& path, Verify verif
 std::optional<StartingWeights> StartingWeights::if_present(const Config& config, const Parameters& parameters) {
   const std::filesystem::path path = config.train.init_from;
   std::error_code ignored;
-  if (!exists(path, ignored) || (exists(path / "checkpoints", ignored) && list_checkpoints(path).empty())) {
+  if (!exists(path, ignored) ||
+      (exists(path / "checkpoints", ignored) && !holds_safetensors(path) && list_checkpoints(path).empty())) {
     return std::nullopt;
   }
   return StartingWeights(path, Verify::kNothing, config, parameters);

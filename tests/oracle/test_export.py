@@ -18,7 +18,7 @@ from agreement import (
     relative_error,
     run_probe,
 )
-from exports import export_weights
+from exports import every_mixer, export_weights
 
 LAYOUTS = ["attention", "kda_hybrid", "kda_linsimp_web", "kda_linsimp", "attention_linsimp", "attention_winsimp"]
 LAYOUTS += ["attention_modern", "gated_deltanet_hybrid", "kda_hybrid_nope"]
@@ -112,6 +112,38 @@ def test_the_tokenizer_gives_the_same_ids(load, exported, tmp_path):
             assert tokenizer.decode(ids, skip_special_tokens=True) == text
 
 
+def test_special_tokens_can_stay_text(trainer, little_run, load, tmp_path):
+    trainer("export", "--checkpoint", little_run, "--out", tmp_path / "hf", "--split-special-tokens")
+    tokenizer, text = load("AutoTokenizer", tmp_path / "hf"), "a <s> b </s> <unk>"
+    assert tokenizer(text).input_ids == tokenizer.sp_model.encode(text, add_bos=True)
+    assert type(tokenizer)(tokenizer.vocab_file, False)("a").input_ids == tokenizer.sp_model.encode("a")
+
+
+def test_it_runs_without_values_and_block_by_block(export):
+    model = every_mixer()
+    weights, tokens = random_inputs(model, 2, 9)
+    exported, ids = export(model, weights), tokens.long()
+    states = exported(ids, output_hidden_states=True).hidden_states
+    for block, before, after in zip(exported.model.layers[:-1], states, states[1:], strict=False):
+        assert torch.equal(block(before), after)
+        assert block.mixer(before).shape == before.shape
+    for mask in (None, torch.ones_like(ids)):
+        inputs = ids.to("meta"), None if mask is None else mask.to("meta")
+        assert exported.to("meta")(*inputs).logits.shape == (*ids.shape, 320)
+
+
+@pytest.mark.slow
+def test_torch_export_takes_no_short_cut_of_its_example(export):
+    model = every_mixer()
+    weights, tokens = random_inputs(model, 2, 9)
+    exported = export(model, weights, "--set=train.mask_documents=true")
+    ids, mask = tokens.long().clamp(min=10), torch.ones_like(tokens)
+    options = {"use_cache": False, "return_dict": False}
+    program = torch.export.export(exported, (ids, mask), options).module()
+    ids[0, 4], mask[1, :3] = exported.config.document_token, 0
+    assert relative_error(program(ids, mask, **options)[0], exported(ids, mask).logits) <= FP32_TOLERANCE
+
+
 def test_generate_matches_ours_in_a_padded_batch(trainer, little_run, load, exported):
     tokenizer, model = load("AutoTokenizer", exported), load("AutoModelForCausalLM", exported)
     prompts = ["The quick brown fox jumps over", "The"]
@@ -143,4 +175,15 @@ def test_nothing_is_overwritten_by_accident(trainer, little_run, exported):
     assert "--overwrite" in trainer(*export, exported, code=2).stderr
     for other in (little_run, little_run / "checkpoints", little_run.parent / "data"):
         assert "holds other files" in trainer(*export, other, "--overwrite", code=2).stderr
+
+    # The new weights cannot be written, so the export that was there stays.
+    before = {file.name: file.read_bytes() for file in exported.iterdir()}
+    (exported / "model.safetensors.partial").mkdir()
+    (exported / "modeling_facet.py").write_bytes(edited := before["modeling_facet.py"] + b"# Mine\n")
+    assert "cannot write" in trainer(*export, exported, "--overwrite", code=1).stderr
+    (exported / "model.safetensors.partial").rmdir()
+    assert {file.name: file.read_bytes() for file in exported.iterdir()} == before | {"modeling_facet.py": edited}
+
+    (exported / "added_tokens.json").write_text('{"<old>": 300}')
     trainer(*export, exported, "--overwrite")
+    assert {file.name: file.read_bytes() for file in exported.iterdir()} == before

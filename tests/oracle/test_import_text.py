@@ -54,6 +54,23 @@ def test_generate_eval_and_export_keep_its_conventions(trainer, transformers, tm
         assert json.loads((tmp_path / "back/generation_config.json").read_text())["eos_token_id"] == stops
 
 
+@pytest.mark.parametrize("family", ["smollm2", "llama3"])
+def test_a_tokenizer_from_elsewhere_decides_on_bos(trainer, transformers, tmp_path, family):
+    model, _ = save_with_tokenizer(transformers, tmp_path / "base", family)
+    model.save_pretrained(tmp_path / "tuned")
+    for tokenizer in ("base", "base/tokenizer.json", "ckpt"):
+        trainer("import", "tuned", "--out=ckpt", "--overwrite", "--tokenizer", tokenizer, cwd=tmp_path)
+        assert json.loads((tmp_path / "ckpt/import.json").read_text())["add_bos"] == (family == "llama3")
+
+
+def test_our_tokenizer_saved_without_bos_comes_back_so(trainer, transformers, little_run, tmp_path):
+    trainer("export", "--checkpoint", little_run, "--out", folder := tmp_path / "hf")
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=True, add_bos_token=False)
+    tokenizer.save_pretrained(folder)
+    trainer("import", folder, "--out", tmp_path / "ckpt")
+    assert json.loads((tmp_path / "ckpt/import.json").read_text())["add_bos"] is False
+
+
 def test_a_config_extends_it_and_a_run_starts_from_it(trainer, transformers, tmp_path):
     save_with_tokenizer(transformers, tmp_path / "hf", "smollm2")
     trainer("import", "hf", "--out=ckpt", cwd=tmp_path)
@@ -66,6 +83,18 @@ def test_a_config_extends_it_and_a_run_starts_from_it(trainer, transformers, tmp
     end = tmp_path / "run/checkpoints/step_00000001"
     assert_same_weights(end, tmp_path / "ckpt")
     assert (end / "tokenizer.json").read_bytes() == (tmp_path / "hf/tokenizer.json").read_bytes()
+
+    (tmp_path / "hf/checkpoints").mkdir()  # As a fine-tuning may leave one.
+    trainer("--config=more.json", "--out=direct", "--set=train.init_from=hf", cwd=tmp_path)
+    assert_same_weights(tmp_path / "direct/checkpoints/step_00000001", end)
+    for mistake, advice in [
+        (["generate", "--checkpoint=hf"], "trainer import hf --out"),
+        (["import", "ckpt", "--out=new"], "needs no import"),
+        (["import", "run", "--out=new"], "needs no import"),
+        (["--config=more.json", "--out=new", "--branch-from=ckpt"], "no training to continue"),
+        (["--config=more.json", "--out=new", "--set=train.init_from=hf/model.safetensors"], "the model's folder"),
+    ]:
+        assert advice in trainer(*mistake, cwd=tmp_path, code=2).stderr
 
 
 @pytest.mark.parametrize("which", ["the sample", pytest.param("Llama 2's", marks=pytest.mark.slow)])

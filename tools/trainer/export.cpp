@@ -17,6 +17,8 @@ void add_export_command(Command trainer) {
   add_model_options(command, a->source);
   command.option("--out", a->out, "The folder to write").required().placeholder("DIR");
   command.flag("--native", a->options.native, "Write one of transformers' own architectures, with no Python file");
+  command.flag("--split-special-tokens", a->options.split_special_tokens,
+               "Have the tokenizer keep text that spells a special token as text, as training and eval do");
   command.flag("--overwrite", a->options.overwrite, "Replace an earlier export");
   command.action([a] {
     const ModelToExport model = open_model_to_export(a->source);

@@ -18,7 +18,9 @@ struct ImportRecord {
 
   // These throw InputError.
   static ImportRecord of_checkpoint(const std::filesystem::path& directory);
-  static ImportRecord of_model(const std::filesystem::path& folder, const std::string& model_type);
+  // `tokenizer`, which may be empty, decides on BOS if the folder has none that does.
+  static ImportRecord of_model(const std::filesystem::path& folder, const std::string& model_type,
+                               const std::filesystem::path& tokenizer);
 
   void write(const std::filesystem::path& directory) const;
 };

@@ -11,6 +11,9 @@
 
 namespace facet {
 
+// Whether it has weights under one of the names that transformers looks for.
+bool holds_safetensors(const std::filesystem::path& folder);
+
 // Whether `path` is meant as a transformers model, sound or not: a folder whose config.json is not a Facet config.
 bool is_model_folder(const std::filesystem::path& path);
 

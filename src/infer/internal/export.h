@@ -20,6 +20,7 @@ ModelToExport open_model_to_export(const ModelSource& source);
 struct ExportOptions {
   bool native = false;  // As one of transformers' own architectures, with no code.
   bool overwrite = false;
+  bool split_special_tokens = false;  // Whether text that spells one stays text, as in training.
 };
 
 // As export_to_hugging_face(). Returns the class that transformers will load.
