@@ -139,7 +139,9 @@ class FacetModel(FacetPreTrainedModel):
         self.gradient_checkpointing = False
         self.post_init()
 
-    def document_starts(self, input_ids: Tensor | None, x: Tensor, position_ids: Tensor | None, masked: bool) -> Tensor | None:
+    def document_starts(
+        self, input_ids: Tensor | None, x: Tensor, position_ids: Tensor | None, masked: bool
+    ) -> Tensor | None:
         """Marks the document token, by its id or else its embedding, and the first token of each packed sample."""
         token, first = self.config.document_token, torch.zeros(x.shape[:2], dtype=torch.bool, device=x.device)
         if token is None and position_ids is None:
