@@ -93,8 +93,9 @@ void publish_draft(const fs::path& draft, const fs::path& out) {
 
 Checkpoint import_from_hugging_face(const ImportRequest& request) {
   if (is_checkpoint_or_run(request.folder) && !is_model_folder(request.folder)) {
-    throw InputError("{} is Facet's own and needs no import; give it as --checkpoint or train.init_from",
-                     request.folder);
+    throw InputError(
+        "{} is Facet's own and needs no import; use it as it is, in `trainer generate --checkpoint` or train.init_from",
+        request.folder);
   }
   const ModelFolder model(request.folder);
   check_import_folder(request);

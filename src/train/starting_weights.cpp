@@ -220,7 +220,7 @@ void StartingWeights::warn_of_other_tokenizer() const {
   }
   log_warning(
       "data.tokenizer, {}, numbers its pieces otherwise than the tokenizer of train.init_from; prepare the data with "
-      "--tokenizer {}, or start the embedding afresh",
+      "`trainer prepare --tokenizer {}`, or start the embedding afresh",
       tokenizer, shell_quote(source_.path.string()));
 }
 

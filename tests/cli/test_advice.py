@@ -24,8 +24,12 @@ COMMANDS_OF_FILES = {
     "src/infer/trained_model.cpp": INFERENCE,
     "src/infer/generate.cpp": ["generate"],
     "src/infer/export.cpp": ["export"],
+    "src/infer/import.cpp": ["import"],
+    "src/convert/*.cpp": ["", "import"],
+    "src/convert/exported_model.cpp": ["export"],
     "src/data/tokenizer/*.cpp": ["", *INFERENCE],
     "src/data/tokenizer/training.cpp": ["prepare"],
+    "src/data/tokenizer/sentencepiece_json.cpp": ["export"],
     "tools/trainer/train.cpp": [""],
     **{f"src/data/{name}.cpp": ["", "eval"] for name in LOADER},
     **{f"tools/trainer/{name}.cpp": [name] for name in INFERENCE},
@@ -56,7 +60,7 @@ def missing_flags(message, command, flags_of):
 
 @pytest.fixture(scope="module")
 def flags_of(trainer):
-    commands = ["", *INFERENCE, "bench", "study", "prepare", "inspect", "selftest"]
+    commands = ["", *INFERENCE, "import", "bench", "study", "prepare", "inspect", "selftest"]
     helps = {command: trainer(*command.split(), "--help").stdout for command in commands}
     return {command: set(re.findall(rf"(?m)^ {{2,10}}(?:-\w, *)?({FLAG})", text)) for command, text in helps.items()}
 
