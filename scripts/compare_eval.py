@@ -52,6 +52,14 @@ def write_local_task(definitions: Path, data: Path, name: str, folder: Path) -> 
     (folder / f"{name}.yaml").write_text(json.dumps(task))
 
 
+def original_tokenizer(folder: Path) -> Any:
+    """Given only a tokenizer.json, transformers 5's AutoTokenizer may replace its rules for splitting a text with those
+    of the model's tokenizer class. Facet follows the file, and so does this."""
+    from transformers import AutoTokenizer, PreTrainedTokenizerFast
+
+    return (AutoTokenizer if (folder / "tokenizer.model").exists() else PreTrainedTokenizerFast).from_pretrained(folder)
+
+
 class Harness:
     """Loads its model when a task first needs it."""
 
@@ -66,9 +74,11 @@ class Harness:
 
         folder = self.args.original or self.work / "export"
         if not self.args.original:
-            subprocess.run([TRAINER, "export", *model_options(self.args), f"--out={folder}"], check=True)
+            export = [TRAINER, "export", *model_options(self.args), f"--out={folder}", "--split-special-tokens"]
+            subprocess.run(export, check=True)
         return HFLM(
             str(folder),
+            tokenizer=original_tokenizer(folder) if self.args.original else None,
             trust_remote_code=not self.args.original,
             device="cpu",
             dtype="float32",
