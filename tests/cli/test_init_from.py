@@ -123,7 +123,9 @@ def test_what_holds_no_sound_weights_is_refused(lab, source):
     assert "train.init_from: empty holds no model" in lab.refusal("run", {"train.init_from": "empty"})
     assert "train.init_from: absent does not exist" in lab.refusal("run", {"train.init_from": "absent"})
     assert "not checked" in lab.train("plan", {"train.init_from": "absent"}, "--dry-run").result.stderr
-    save_file({name: values + 1 for name, values in source.weights().items()}, source.checkpoint() / "model.safetensors")
+    save_file(
+        {name: values + 1 for name, values in source.weights().items()}, source.checkpoint() / "model.safetensors"
+    )
     assert "is damaged" in lab.refusal("run", ATTENTION | {"train.init_from": str(source.checkpoint())})
     assert "train.init_from is not" in lab.train("run", STILL | {"train.init_fresh": "*"}).result.stderr
 
