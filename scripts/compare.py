@@ -259,7 +259,8 @@ def window(rounds: int) -> None:
 def against_build(other: Path, workloads: list[str], rounds: int) -> None:
     rows = []
     for workload in workloads:
-        flags = [config_of(workload), *shape(workload)]
+        # Each build takes its own copy of the shipped config, as ours has sections that an older one does not know.
+        flags = [TINY.name if workload == "tiny" else config_of(workload), *shape(workload)]
         theirs = bench_command(*flags, trainer=other / "bin" / "trainer")
         rows.append(cost_ratio(WORKLOADS[workload], theirs, bench_command(*flags), rounds))
     print_table(["Time for each token", "The other build", "This one", "Ratio"], rows)
